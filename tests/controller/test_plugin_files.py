@@ -119,7 +119,7 @@ def test_a_run_keeps_its_plugins_source_and_a_repeat_says_what_differs(tmp_path)
 
 def test_a_repeat_says_when_the_run_is_too_old_to_have_kept_the_source(tmp_path):
     write(tmp_path)
-    old = shutil.copytree(Path(__file__).parents[1] / "released" / "run-version-1", tmp_path / "old")
+    old = shutil.copytree(Path(__file__).parents[1] / "released" / "e262dd8" / "run", tmp_path / "old")
     again = abrlab.run(old / "scenario.json", overrides={"clients.policy": "../mine.py:Mine"})
     assert "too old to have kept its source" in again.summary["warnings"][0]
 

@@ -1,4 +1,8 @@
-"""What programs may rely on, a fact a line. `python tests/released/surface.py` adds to the record."""
+"""What programs may rely on, one fact to a line.
+
+Each release's folder holds the facts that it added, and is never edited. `python tests/released/surface.py`
+writes those added since the last release to `unreleased.txt`.
+"""
 
 import dataclasses
 import inspect
@@ -14,7 +18,9 @@ from abrlab.controller.plugins import POLICIES, QOE_MODELS, SCHEDULERS, find_cla
 from abrlab.testbed.cli.main import build_app
 from abrlab.testbed.results.folder import TABLES
 
-RECORD = Path(__file__).with_name("surface.txt")
+HERE = Path(__file__).parent
+RELEASES = ("e262dd8", "99ce810")
+UNRELEASED = HERE / "unreleased.txt"
 
 
 def _arguments(name, function):
@@ -35,6 +41,8 @@ def _python():
         members = [*vars(value), *getattr(value, "model_fields", ())]
         if dataclasses.is_dataclass(value):
             members += [field.name for field in dataclasses.fields(value)]
+        if dataclasses.is_dataclass(value) or issubclass(value, tuple):
+            yield from (fact for fact in _arguments(name, value) if "(_" not in fact)
         for member in members:
             if not member.startswith(("_", "model_")):
                 yield f"python {name}.{member}"
@@ -77,9 +85,10 @@ def surface():
     return {*_python(), *_commands(), *_plugins(), *_stored()}
 
 
-def recorded():
-    return set(RECORD.read_text().splitlines())
+def released(*releases):
+    files = [HERE / release / "surface.txt" for release in releases or RELEASES]
+    return {fact for file in files for fact in file.read_text().splitlines()}
 
 
 if __name__ == "__main__":
-    RECORD.write_text("".join(f"{fact}\n" for fact in sorted(recorded() | surface())))
+    UNRELEASED.write_text("".join(f"{fact}\n" for fact in sorted(surface() - released())))
