@@ -94,6 +94,7 @@ class Group:
     start_s: float = 0.0
     """When they join; or with arrivals, when the first is expected."""
     stop_s: float | None = None
+    """Always None: plugins are never told when viewers will leave."""
     traffic: str = "video"
     """Or `bulk` or `web`, for clients that only compete with the viewers. Those have no policy."""
     startup_buffer_s: float = 0.0

@@ -21,8 +21,10 @@ from abrlab.server.radio.station import EPSILON_S, Station
 from abrlab.server.radio.table_station import TableStation
 from abrlab.server.radio.weights import ThroughWeights
 
-# The share of a run's energy that may be spent ahead of time. Savings are kept without bound.
+# Energy may be spent ahead of time: this share of the budget for the time so far, or for the first
+# `ADVANCE_FROM_S` if that is more. Savings are kept without bound.
 ENERGY_ADVANCE = 0.01
+ADVANCE_FROM_S = 60.0
 
 ByteStationMaker = Callable[[Cell, Viewer, int, ByteLink], ByteStation]
 
@@ -37,7 +39,6 @@ class AccessPoint:
         policies: Mapping[str, Plugin[Policy]],
         links: Mapping[str, LinkSpec],
         seed: int,
-        planned_s: float,
         measures_links: bool = False,
         backhaul: LinkSpec | None = None,
         weights_every_s: float | None = None,
@@ -65,7 +66,7 @@ class AccessPoint:
             self.backhaul = Backhaul(cell, link, measures_links)
         self._allowance = math.inf
         if cell.power_budget is not None:
-            self._allowance = ENERGY_ADVANCE * cell.power_budget * planned_s
+            self._allowance = ENERGY_ADVANCE * cell.power_budget * ADVANCE_FROM_S
 
     def prepare(self) -> None:
         """The plugins' slow set-up."""
@@ -166,7 +167,7 @@ class AccessPoint:
         for coordinator in cell.coordinators.values():
             coordinator.update(now_s)
         if cell.power_budget is not None:
-            self._allowance += cell.power_budget * slot_s
+            self._allowance += cell.power_budget * slot_s * (1 + ENERGY_ADVANCE * (now_s > ADVANCE_FROM_S))
         waiting = []
         for station in stations:
             if now_s >= station.review_at_s:

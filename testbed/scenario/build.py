@@ -116,7 +116,7 @@ class Parts:
         buffer_s = clients.buffer or DEFAULT_BUFFER_S
         group = Group(clients.name, clients.count, ladder, buffer_s, clients.weight, clients.powers)
         start_s = clients.start + (clients.arrivals.every if clients.arrivals else 0.0)
-        group = replace(group, start_s=start_s, stop_s=clients.stop, traffic=clients.traffic)
+        group = replace(group, start_s=start_s, traffic=clients.traffic)
         if clients.table:
             table, slot_s = clients.table.table(), self.scenario.access_point.slot
             ladder = _table_ladder(table, ladder, slot_s)

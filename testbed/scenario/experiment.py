@@ -93,7 +93,6 @@ class Experiment:
             parts.policies,
             parts.links,
             scenario.seed,
-            self.planned_s,
             scenario.access_point.link_knowledge == "measured",
             parts.backhaul,
             scenario.access_point.weights_every,
