@@ -1,5 +1,6 @@
 """Any video as a DASH folder in the cache, encoded once for each content and settings."""
 
+import math
 from dataclasses import astuple
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from abrlab.cache import CacheLease
 from abrlab.errors import InputError, RunError
 from abrlab.media.content import Content
 from abrlab.media.dash import open_manifest
+from abrlab.media.ladder import Ladder
 from abrlab.media.ladder_file import LADDER_NAME, MANIFEST_NAME, read_ladder
 from abrlab.media.packager import package
 from abrlab.media.recipe import RECIPE_VERSION, Recipe
@@ -24,6 +26,19 @@ def encoded_content(
     content = open_encoded(lease.folder, source)
     content.cache_lease = lease
     return content
+
+
+def nominal_ladder(source: Path | None, settings: EncodeSettings) -> Ladder:
+    """The ladder that an encode would aim for, found without encoding. Its VMAF scores are placeholders."""
+    video = probe(source) if source else GENERATED
+    rates_bps, segment_s = settings.bitrates_bps, settings.segment_duration_s
+    count = max(math.ceil(video.duration_s / segment_s), 1)
+    sizes_bytes = tuple(round(rate_bps * segment_s / 8) for rate_bps in rates_bps)
+    heights = tuple(height for _, height in Recipe(video, settings).picture_sizes)
+    vmaf = (
+        (tuple(100 * rate_bps / rates_bps[-1] for rate_bps in rates_bps),) * count if settings.vmaf else None
+    )
+    return Ladder(rates_bps, (segment_s,) * count, (sizes_bytes,) * count, heights, vmaf)
 
 
 def cached_encode(source: Path | None, settings: EncodeSettings, progress: Progress) -> CacheLease:

@@ -76,8 +76,9 @@ class AccessPoint:
 
     def prepared_scheduler(self, plugin: Plugin[Scheduler]) -> Scheduler:
         scheduler = plugin.make()
-        with plugin.answering():
-            scheduler.prepare(self.cell)
+        if self.cell.groups or scheduler.ranks_other_traffic:  # Otherwise it is never asked.
+            with plugin.answering():
+                scheduler.prepare(self.cell)
         if self._weights_every_s:
             return ThroughWeights(plugin, scheduler, self.cell, self._weights_every_s)
         return scheduler

@@ -14,7 +14,7 @@ from abrlab.errors import quote
 from abrlab.server.radio.station import EPSILON_S
 
 _RANGE = 16.0
-"""A weight stays within this factor of the usual one."""
+"""A weight stays within this factor of its group's own."""
 _KEPT, _DOUBT = 0.9, 3.0
 """A strict order wishes some viewers nothing. These damp the weights, which would swing and starve them."""
 
@@ -29,13 +29,13 @@ class ThroughWeights(AirtimeFair):
         super().__init__()
         self._plugin, self._wisher, self._cell, self._every_s = plugin, wisher, cell, every_s
         self.ranks_other_traffic = wisher.ranks_other_traffic  # type: ignore[misc]
-        self._weights: WeakKeyDictionary[Viewer, float] = WeakKeyDictionary()
+        self._factors: WeakKeyDictionary[Viewer, float] = WeakKeyDictionary()
         self._wished_s: defaultdict[Viewer, float] = defaultdict(float)
         self._got_s: defaultdict[Viewer, float] = defaultdict(float)
         self._due_s = every_s
 
     def weight(self, viewer: Viewer) -> float:
-        return self._weights.get(viewer, 1.0)
+        return viewer.group.weight * self._factors.get(viewer, 1.0)
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> list[Viewer]:
         if now_s >= self._due_s - EPSILON_S:
@@ -68,11 +68,17 @@ class ThroughWeights(AirtimeFair):
         wished_s, got_s = self._wished_s, self._got_s
         if active := list(wished_s | got_s):
             doubt_s = _DOUBT * max(sum(got_s.values()) / len(active), self._cell.slot_s)
-            wanted = [
-                self.weight(v) ** _KEPT * (wished_s[v] + doubt_s) / (got_s[v] + doubt_s) for v in active
-            ]
-            usual = geometric_mean(wanted)
-            for viewer, weight in zip(active, wanted, strict=True):
-                self._weights[viewer] = min(max(weight / usual, 1 / _RANGE), _RANGE)
+            factors = {viewer: self._factors.get(viewer, 1.0) for viewer in active}
+            # Damping acts only among equal weights. Between unequal ones it would bias the long-run shares.
+            by_weight = defaultdict(list)
+            for viewer, factor in factors.items():
+                by_weight[viewer.group.weight].append(factor)
+            means = {weight: geometric_mean(equals) for weight, equals in by_weight.items()}
+            for viewer, factor in factors.items():
+                damped = factor**_KEPT * means[viewer.group.weight] ** (1 - _KEPT)
+                factors[viewer] = damped * (wished_s[viewer] + doubt_s) / (got_s[viewer] + doubt_s)
+            mean = geometric_mean(factors.values())
+            for viewer, factor in factors.items():
+                self._factors[viewer] = min(max(factor / mean, 1 / _RANGE), _RANGE)
         wished_s.clear()
         got_s.clear()

@@ -37,16 +37,20 @@ def watching(label: str) -> Iterator[Callable[[Engine], None]]:
 
 def print_summary(summary: Mapping[str, Any]) -> None:
     rows = _listed(summary["clients"], [key for key, _ in COLUMNS.values()])
-    print_table(
+    title = (
         f"{summary['name']}: {summary['duration_seconds']:.4g} s on {summary['engine']}, "
-        f"{summary['scheduler']}, seed {summary['seed']}",
-        ["viewer", "policy", *COLUMNS],
-        [*([row["name"], row["policy"], *cells(row)] for row in rows), ["mean", "", *cells(summary)]],
-        names=2,
+        f"{summary['scheduler']}, seed {summary['seed']}"
     )
+    if rows:
+        print_table(
+            title,
+            ["viewer", "policy", *COLUMNS],
+            [*([row["name"], row["policy"], *cells(row)] for row in rows), ["mean", "", *cells(summary)]],
+            names=2,
+        )
     if background := summary.get("background"):
         print_table(
-            "other traffic",
+            "other traffic" if rows else title,
             ["client", "traffic", "kbit/s", "airtime s"],
             [
                 [
@@ -77,7 +81,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     ):
         if summary.get(key) is not None:
             facts.append(words.format(summary[key]))
-    print(", ".join(facts))
+    print(", ".join(facts) if rows else "No client watched video, so there is no QoE.")
     if given_up := summary.get("abandoned_downloads"):
         wasted_mb = summary["wasted_bytes"] / 1e6
         print(f"A viewer gave up {given_up:,.1f} downloads on average, which wasted {wasted_mb:,.2f} MB.")

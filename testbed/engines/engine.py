@@ -12,7 +12,7 @@ from abrlab.server.radio.station import EPSILON_S, Station
 from abrlab.testbed.results.recorder import Recorder
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
 from abrlab.testbed.scenario.naming import blame
-from abrlab.testbed.scenario.schema import Scenario
+from abrlab.testbed.scenario.schema import NEEDS_DURATION, Scenario
 
 
 @dataclass(frozen=True)
@@ -59,9 +59,12 @@ class Engine(ABC):
                         "a real link needs real players, which only `abrlab serve` takes; "
                         "use that, or give this group a rate in its place"
                     )
-        if cls.needs_viewers and not any(clients.count for clients in scenario.video_clients):
+        if cls.needs_viewers and not any(clients.count for clients in scenario.clients):
             with blame(scenario, "clients.count"):
                 raise InputError("every group is empty; give one at least one viewer")
+        if cls.needs_viewers and not (scenario.duration or any(c.count for c in scenario.video_clients)):
+            with blame(scenario, "duration"):
+                raise InputError(NEEDS_DURATION)
 
     @abstractmethod
     def run(self) -> None:

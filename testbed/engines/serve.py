@@ -9,6 +9,7 @@ from ipaddress import ip_address
 from aiohttp import web
 
 from abrlab import limits
+from abrlab.errors import InputError
 from abrlab.server.metrics import Metrics
 from abrlab.server.open_files import allow_sockets
 from abrlab.server.session import Session
@@ -45,6 +46,9 @@ class ServeEngine(LiveEngine):
     def __init__(
         self, experiment: Experiment, options: RunOptions, endpoint: Endpoint, with_load: bool
     ) -> None:
+        if not experiment.cell.groups:
+            with experiment.blame("clients"):
+                raise InputError("no group watches video, so there is nothing to serve; add one")
         real = experiment.access_point.real_groups
         planned = [v for v in experiment.viewers if v.player == "emulated" and v.group.name not in real]
         experiment.viewers = []

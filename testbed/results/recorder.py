@@ -50,7 +50,7 @@ class Recorder:
             "seed": scenario.seed,
             "scheduler": cell.scheduler,
             "qoe_weights": qoe_weights(cell.qoe),
-            "video": _describe(experiment.contents[cell.groups[0].name].ladder),
+            "video": _describe(experiment.contents[cell.groups[0].name].ladder) if cell.groups else None,
             "videos": {name: _describe(content.ladder) for name, content in experiment.contents.items()},
         }
         for warning in changed_sources(Path(scenario._source), experiment.plugins):
@@ -192,7 +192,7 @@ class Recorder:
             "mean_power": experiment.access_point.energy / (run_s or 1.0),
             "busy_channels": experiment.access_point.airtime_s / (run_s or 1.0),
         }
-        if cell.groups[0].table:
+        if any(group.table for group in cell.groups):
             summary |= {"cost_per_slot": cost_per_slot(clients, run_s), "predicted_cost_per_slot": None}
         else:
             summary["qoe_weights"] = qoe_weights(cell.qoe)

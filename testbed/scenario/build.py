@@ -110,7 +110,7 @@ class Parts:
                 max(float(qoe.utility(ladder, 0, rung)) for rung in range(ladder.rung_count)): ladder
                 for ladder in ladders
             }
-        return qoe if self.scenario.version == 1 else for_ladder(qoe, tops[max(tops)])
+        return qoe if self.scenario.version == 1 or not tops else for_ladder(qoe, tops[max(tops)])
 
     def group(self, clients: Clients, ladder: Ladder = _NOMINAL_LADDER) -> Group:
         buffer_s = clients.buffer or DEFAULT_BUFFER_S

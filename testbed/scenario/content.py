@@ -21,7 +21,9 @@ from abrlab.testbed.scenario.schema import Scenario
 from abrlab.testbed.scenario.values import plugin_parts
 
 
-def open_contents(scenario: Scenario, progress: Progress = no_progress) -> dict[str, Content]:
+def open_contents(
+    scenario: Scenario, progress: Progress = no_progress, encodes: bool = True
+) -> dict[str, Content]:
     """Each group's video as far up as its screen goes, by name. Like groups share one."""
     opened: dict[tuple[str, int | None], Content] = {}
     with_audio = cache(Content.with_audio)
@@ -33,7 +35,7 @@ def open_contents(scenario: Scenario, progress: Progress = no_progress) -> dict[
         video = repr(media)
         if (video, None) not in opened:
             opened[video, None] = _open(
-                scenario, media, f"{key}.media" if clients.media else "media", progress
+                scenario, media, f"{key}.media" if clients.media else "media", progress, encodes
             )
         if clients.max_height and (video, clients.max_height) not in opened:
             with blame(scenario, f"{key}.max_height"):
@@ -85,7 +87,7 @@ def _for_screen(content: Content, max_height: int) -> Content:
     return lower
 
 
-def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress) -> Content:
+def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress, encodes: bool) -> Content:
     """The video, encoded first if the cache does not hold it."""
     if media.sizes:
         with blame(scenario, f"{key}.sizes"):
@@ -107,7 +109,7 @@ def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress)
             content = open_origin(media.origin, hosts, media.origin_timeout, f"{key}.origin_hosts")
             _check_agrees(media, content.ladder)
             return content
-    from abrlab.media.encode import encoded_content
+    from abrlab.media.encode import encoded_content, nominal_ladder
 
     with blame(scenario, "qoe.model"):
         model = find_class(QOE_MODELS, plugin_parts(scenario.qoe.model)[0], Path(scenario.folder))
@@ -117,7 +119,10 @@ def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress)
             media.segment_duration or EncodeSettings.segment_duration_s,
             vmaf=model.needs_vmaf,
         )
-        return encoded_content(scenario.path(media.source) if media.source else None, settings, progress)
+        source = scenario.path(media.source) if media.source else None
+        if encodes:
+            return encoded_content(source, settings, progress)
+        return FillerContent(nominal_ladder(source, settings))
 
 
 def steered_ladders(contents: Mapping[str, Content]) -> dict[str, Ladder]:

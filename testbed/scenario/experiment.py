@@ -46,20 +46,26 @@ def most_at_once(viewers: Sequence[PlannedViewer]) -> int:
 
 
 class Experiment:
-    """It holds a run's state, so it runs once. `ladders`, by group, stand in for the videos."""
+    """It holds a run's state, so it runs once. `ladders`, by group, stand in for the videos.
+
+    Without `encodes`, a video that would have to be encoded is replaced by its nominal sizes.
+    """
 
     def __init__(
         self,
         scenario: Scenario,
         progress: Progress = no_progress,
         ladders: Mapping[str, Ladder] | None = None,
+        encodes: bool = True,
     ) -> None:
         parts = Parts(scenario)
         self.scenario = scenario
         self.name, self.duration_s = scenario.name, scenario.duration
         self._prepared = False
-        self.qoe_model, self.plugins = parts.qoe_model, parts.plugins
-        self.contents = open_contents(scenario, progress) if ladders is None else filler_contents(ladders)
+        self.qoe_model, self.plugins, self.links = parts.qoe_model, parts.plugins, parts.links
+        self.contents = (
+            open_contents(scenario, progress, encodes) if ladders is None else filler_contents(ladders)
+        )
         """By group."""
         self.cell = cell = parts.cell(steered_ladders(self.contents))
         for content in self.contents.values():
@@ -72,7 +78,7 @@ class Experiment:
         }
         self.planned_s = scenario.duration or max(s + g.ladder.duration_s for g, s in last_starts_s.items())
         """How long the run lasts if nothing stalls."""
-        longest_s = max(s + PATIENCE * g.ladder.duration_s for g, s in last_starts_s.items())
+        longest_s = max((s + PATIENCE * g.ladder.duration_s for g, s in last_starts_s.items()), default=0.0)
         self.limit_s = self._on_slot(scenario.duration or longest_s)
         """When the run stops at the latest."""
         with self.blame("access_point.slot"):

@@ -28,6 +28,8 @@ from abrlab.testbed.scenario.values import (
 VERSION = 2
 """Under version 1, the stall penalties of `lin` and `log` do not rise with the ladder."""
 
+NEEDS_DURATION = 'no client watches video, so nothing would end the run; add duration = "30s"'
+
 
 class QoeSection(Section):
     """How a viewing is scored. A weight that is left out is the model's own."""
@@ -100,8 +102,8 @@ class Scenario(Section):
                     raise ValueError(f"clients: {count} {kind} are named {name!r}; rename a group")
         if self.real_groups:
             self._check_real_links()
-        if not self.video_clients:
-            raise ValueError("clients: no group watches video; add one")
+        if not self.video_clients and self.duration is None:
+            raise ValueError(f"duration: {NEEDS_DURATION}")
         if self.backhaul and self.clients[0].table:
             raise ValueError("backhaul: a table link has no bytes for it to carry; use byte links")
         if self.access_point.neighbours and not self._has_wifi:

@@ -4,9 +4,10 @@ import json
 from statistics import fmean
 
 import pytest
-from small_cells import BITRATES_KBPS, TABLE, fixed, simulate, small_cell
+from small_cells import BITRATES_KBPS, TABLE, fixed, simulate, small_cell, write_cell
 
 import abrlab
+from abrlab.controller.plugins import SCHEDULERS
 
 GREEDY = {"policy": fixed(3), "rate": "4mbit"}
 BACKUP = {"name": "backup", "player": "bulk", "rate": "4mbit"}
@@ -203,7 +204,7 @@ def test_the_backhaul_follows_a_trace(folder):
         ({"count": 20_000, "arrivals": {"every": "1ms"}}, {}, "viewers at once: 20,000 is past the limit"),
         ({"arrivals": {"every": "0s"}}, {}, "at least 1ms"),
         ({"media": {"sizes": "none.json"}}, {}, "clients.a.media.sizes: .*none.json"),
-        (BACKUP, {}, "no group watches video"),
+        (BACKUP, {}, "no client watches video.*add duration"),
         ({}, {"backhaul": {}}, "backhaul: give it either a rate"),
         ({"table": TABLE}, {"backhaul": {"rate": "1mbit"}}, "a table link has no bytes"),
     ],
@@ -211,3 +212,20 @@ def test_the_backhaul_follows_a_trace(folder):
 def test_impossible_settings_are_refused(folder, groups, top, message):
     with pytest.raises(abrlab.InputError, match=message):
         simulate(folder, groups, **top)
+
+
+@pytest.mark.parametrize("scheduler", SCHEDULERS.built_in)
+@pytest.mark.parametrize("empty_group", [[], [{"count": 0}]])
+def test_bulk_clients_alone_measure_their_link(folder, scheduler, empty_group):
+    groups = [{"name": "probe", "player": "bulk", "count": 2, "rate": "8mbit"}, *empty_group]
+    summary = simulate(folder, groups, {"scheduler": scheduler, "channels": 1}, duration="5s")
+    assert summary["clients"] == []
+    assert [c["mean_rate_kbps"] for c in summary["background"]] == pytest.approx([4000, 4000], rel=0.02)
+
+
+def test_bulk_clients_alone_run_over_http_and_are_reported(folder, cli):
+    cell = write_cell(folder, {"name": "probe", "player": "bulk", "rate": "8mbit"}, duration="2s")
+    assert "there is no QoE" in cli("run", cell, "--out", "probe").stdout
+    (probe,) = abrlab.load_result(folder / "probe").summary["background"]
+    assert 4000 < probe["mean_rate_kbps"] <= 8000
+    assert "probe" in abrlab.report(folder / "probe").read_text(encoding="utf-8")

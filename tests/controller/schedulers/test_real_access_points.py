@@ -45,3 +45,21 @@ def test_through_weights_a_strict_order_acts_late_and_starves_nobody(tmp_path):
 
 def test_through_weights_fifo_keeps_most_of_its_shares(tmp_path):
     assert airtimes(tmp_path, "fifo", weights_every="1s") == pytest.approx([0.2, 0.8], abs=0.12)
+
+
+@pytest.mark.parametrize("scheduler", ["airtime-fair", "proportional-fair", "round-robin"])
+@pytest.mark.parametrize("weights", [(1, 4), (50, 2)])
+@pytest.mark.parametrize("other", ["emulated", "bulk"])
+def test_through_weights_unequal_weights_get_the_schedulers_own_shares(tmp_path, scheduler, weights, other):
+    def airtime_s(**access_point):
+        groups = [
+            {"name": name, "player": player, "policy": fixed(3), "rate": "2mbit", "weight": weight}
+            for name, player, weight in zip("ab", ("emulated", other), weights, strict=True)
+        ]
+        access_point |= {"scheduler": scheduler, "channels": 1}
+        return simulate(tmp_path, groups, access_point, duration="60s")["clients"][0]["airtime_seconds"]
+
+    slack_s = 0.1 if scheduler == "airtime-fair" else 4  # Others take some updates to be followed.
+    assert airtime_s(weights_every="1s") == pytest.approx(airtime_s(), abs=slack_s)
+    if scheduler == "airtime-fair":
+        assert airtime_s(weights_every="1s") == pytest.approx(60 * weights[0] / sum(weights), abs=0.1)
