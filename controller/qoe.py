@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import ClassVar
+from itertools import pairwise, product
+from typing import Any, ClassVar
 
-from abrlab.errors import InputError
+from abrlab.errors import InputError, quote
 from abrlab.media.ladder import Ladder
 
 
@@ -126,6 +126,25 @@ class HighDefinition(Qoe):
         place = rung * (len(self._UTILITIES) - 1) / max(ladder.rung_count - 1, 1)
         below, above = self._UTILITIES[math.floor(place)], self._UTILITIES[math.ceil(place)]
         return below + (above - below) * (place % 1)
+
+
+def non_finite_value(qoe: Qoe, ladders: Iterable[Ladder]) -> str | None:
+    """The first of the model's weights and utilities that is not a finite number, in words."""
+    for name in ("stall_penalty", "stall_count_penalty", "switch_penalty", "startup_grace_s", "rise_bonus"):
+        if not _is_finite(weight := getattr(qoe, name)):
+            return f"{name} = {quote(weight)}"
+    for ladder in ladders:
+        for segment, rung in product(range(ladder.segment_count), range(ladder.rung_count)):
+            if not _is_finite(utility := qoe.utility(ladder, segment, rung)):
+                return f"the utility {quote(utility)} to segment {segment} at rung {rung}"
+    return None
+
+
+def _is_finite(value: Any) -> bool:
+    try:
+        return math.isfinite(value)
+    except (TypeError, OverflowError):
+        return False
 
 
 def for_ladder(qoe: Qoe, ladder: Ladder) -> Qoe:

@@ -1,5 +1,7 @@
 """Tables, notices and progress on the terminal. Users' text is never markup."""
 
+import codecs
+import io
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,6 +17,21 @@ from rich.text import Text
 from abrlab.progress import Progress
 
 _COLUMN_GAP = 3
+_IN_ASCII = {"−": "-", "–": "-", "±": "+/-", "×": "x", "’": "'", "…": "...", "\xa0": " "}
+
+
+def tolerate_any_encoding() -> None:
+    """Have standard output and error write a stand-in for any character that their encoding lacks."""
+    codecs.register_error("abrlab", _stand_in)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="abrlab")
+
+
+def _stand_in(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    return _IN_ASCII.get(letter) or letter.encode("ascii", "backslashreplace").decode(), error.start + 1
 
 
 def notice(message: str) -> None:

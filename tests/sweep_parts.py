@@ -88,3 +88,24 @@ def started(folder, module, *arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+def write_constant_model(folder, rung, location):
+    """`m.onnx`, which always picks `rung` of four. Its weights are in the file `location`."""
+    import numpy as np
+    import onnx
+    from onnx import TensorProto, helper, numpy_helper
+
+    graph = helper.make_graph(
+        [helper.make_node("MatMul", ["x", "w"], ["y"]), helper.make_node("Add", ["y", "b"], ["scores"])],
+        "constant",
+        [helper.make_tensor_value_info("x", TensorProto.FLOAT, [1, 25])],
+        [helper.make_tensor_value_info("scores", TensorProto.FLOAT, [1, 4])],
+        [
+            numpy_helper.from_array(np.zeros((25, 4), np.float32), "w"),
+            numpy_helper.from_array(np.eye(4, dtype=np.float32)[rung], "b"),
+        ],
+    )
+    model = helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", 13)])
+    (folder / location).unlink(missing_ok=True)
+    onnx.save(model, folder / "m.onnx", save_as_external_data=True, location=location, size_threshold=0)

@@ -116,6 +116,7 @@ def bench(
             folder = data or os.environ.get("ABRLAB_DATA")
             public = PublicData(SOURCES, Path(folder) if folder else None, notice)
             scoreboard = score_traces(suite, sets, policy, kinds, public, train, workers, progress)
+    stored = write_report(scoreboard, command_line(), out or Path("results", f"bench-{suite}"))
     warn(scoreboard.warnings)
     if as_json:
         print_json(scoreboard.as_json())
@@ -125,8 +126,6 @@ def bench(
             print(table.caption, end="\n\n")
         for verdict in verdicts(scoreboard):
             print(verdict)
-    command = command_line()
-    stored = write_report(scoreboard, command, out or Path("results", f"bench-{suite}"))
     notice(f"The report is {stored / 'report.html'}, and its tables are in {stored / 'tables.tex'}.")
 
 

@@ -9,6 +9,7 @@ import typer
 
 import abrlab
 from abrlab.errors import AbrlabError, InputError
+from abrlab.testbed.console import tolerate_any_encoding
 
 # Each is a module in this package with a function of the same name.
 COMMANDS = (
@@ -49,6 +50,7 @@ def build_app() -> typer.Typer:
 def main() -> None:
     # SIGTERM unwinds like Ctrl-C, so that drafts are removed and results so far are kept.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    tolerate_any_encoding()
     try:
         build_app()(prog_name="abrlab")
     except AbrlabError as error:

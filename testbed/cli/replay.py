@@ -124,12 +124,12 @@ def replay(
     study.add_replay({"settings": settings, "policies": replayed})
     [comparison] = compare(study)
     title = f"{comparison.scale}: {counted(len(played), 'trace')}, {settings['segments']} segments"
+    folder = store_replay(out, command_line(), settings, replayed, caveats) if out else None
     if not as_json:
         print_verdict(comparison, title)
-    if out:
+    if folder:
         from abrlab.testbed.report.export import export_cdf
 
-        folder = store_replay(out, command_line(), settings, replayed, caveats)
         export_cdf(comparison, title, folder)
         notice(f"Stored in {folder}, with the CDF in {folder / 'cdf.png'}")
     if as_json:

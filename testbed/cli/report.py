@@ -22,17 +22,16 @@ def report(
     from abrlab.testbed.report.comparison import compare
     from abrlab.testbed.report.html import default_place, write_study
     from abrlab.testbed.report.trials import read_study
-    from abrlab.testbed.report.verdict import arm_rows, verdict
+    from abrlab.testbed.report.verdict import comparison_json, verdict
 
     study = read_study(folders)
     written = write_study(study, out or default_place(folders), export)
-    answers = [(verdict(part).headline, arm_rows(part)) for part in compare(study)]
+    comparisons = compare(study)
     if as_json:
-        comparisons = [{"verdict": headline, "arms": arms} for headline, arms in answers]
-        print_json({"report": str(written), "comparisons": comparisons})
+        print_json({"report": str(written), "comparisons": list(map(comparison_json, comparisons))})
     else:
-        for headline, _ in answers:
-            print(f"{headline}.")
+        for comparison in comparisons:
+            print(f"{verdict(comparison).headline}.", *comparison.scale_conflict, sep="\n")
         print(f"The report is {written}")
     if export:
         notice(f"Its figures and tables are in {export}")

@@ -63,23 +63,25 @@ def sweep(
     except KeyboardInterrupt:
         notice(f"Interrupted. The finished runs are in {out}, and the same command resumes.")
         raise typer.Exit(130) from None
-    if as_json:
-        print_json({"status": done.about["status"], "runs": done.runs})
-    _print_answer(done, with_table=not as_json)
+    _print_answer(done, as_json)
     _print_failures(done)
     notice(f"The results are in {out}; `abrlab report {shlex.quote(str(out))}` draws them.")
     if done.failures:
         raise typer.Exit(1)
 
 
-def _print_answer(done: "Sweep", with_table: bool) -> None:
+def _print_answer(done: "Sweep", as_json: bool) -> None:
     from abrlab.testbed.report.comparison import compare
     from abrlab.testbed.report.trials import Study
-    from abrlab.testbed.report.verdict import counted, print_verdict
+    from abrlab.testbed.report.verdict import comparison_json, counted, print_verdict
 
     study = Study()
     study.add_sweep(done)
-    for comparison in compare(study) if with_table else ():
+    comparisons = compare(study)
+    if as_json:
+        answers = list(map(comparison_json, comparisons))
+        print_json({"status": done.about["status"], "runs": done.runs, "comparisons": answers})
+    for comparison in () if as_json else comparisons:
         print_verdict(comparison, f"{comparison.scale}: {counted(len(comparison.trials), 'run')}")
     warn(f"{caveat} ({counted(runs, 'run')})" for caveat, runs in study.caveats.most_common(_MOST_ROWS))
 

@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from abrlab.testbed.report.scales import scale_conflict
 from abrlab.testbed.report.trials import Study, Trial
 from abrlab.testbed.results.statistics import CONFIDENCE, Estimate, holm, mean_interval
 from abrlab.testbed.sweep.tidy import spell
@@ -174,6 +175,19 @@ class Comparison:
     failed_runs: int = 0
     siblings: int = 1
     """How many like it are read side by side, which multiplies the number of comparisons."""
+    other_scales: Sequence[str] = ()
+    """Those of the study's other runs, which are ranked separately."""
+
+    @cached_property
+    def scale_conflict(self) -> list[str]:
+        """Why the arms' scores cannot be compared, if they cannot. Conditions may differ in scale."""
+        if len(grouped(self.trials, self.factors)) == 1:
+            return []
+        blocks = defaultdict(list)
+        for trial in self.trials:
+            blocks[_block(trial, self.conditions)].append(trial.scoring)
+        paired = [scorings for scorings in blocks.values() if len(scorings) > 1]
+        return scale_conflict(paired or [[trial.scoring for trial in self.trials]])
 
     @cached_property
     def arms(self) -> list[Arm]:
@@ -184,6 +198,8 @@ class Comparison:
             Arm(name, label(self.factors, name), trials, self.conditions, common)
             for name, trials in groups.items()
         ]
+        if self.scale_conflict:
+            return arms
         return sorted(arms, key=lambda arm: (arm.yardstick, -round(fmean(arm.blocks().values()), 12)))
 
     @cached_property
@@ -192,6 +208,8 @@ class Comparison:
 
         The best was picked after the fact, so the correction is for all pairs of arms, not for its own.
         """
+        if self.scale_conflict:
+            return {}
         best, *others = self.arms
         gaps = {arm: gap for arm in others if (gap := arm.against(best))}
         rivals = [arm for arm in others if not arm.yardstick]
@@ -224,7 +242,10 @@ class Comparison:
 def compare(study: Study) -> list[Comparison]:
     """A comparison for each scale."""
     scales = dict.fromkeys(trial.scale for trial in study.trials)
-    return [_comparison([t for t in study.trials if t.scale == s], len(study.failures)) for s in scales]
+    parts = [_comparison([t for t in study.trials if t.scale == s], len(study.failures)) for s in scales]
+    for part in parts:
+        part.other_scales = [scale for scale in scales if scale != part.scale]
+    return parts
 
 
 def _comparison(trials: list[Trial], failed_runs: int) -> Comparison:

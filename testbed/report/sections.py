@@ -72,7 +72,7 @@ def exhibits(comparison: Comparison, looks: Looks) -> Iterator[Picture | ReportT
     header, ranked = ranking(comparison)
     legend = " ".join(words for heading, words in _LEGENDS.items() if heading in header)
     yield ReportTable("Ranking", "", header, ranked, legend, [looks[arm.name] for arm in arms])
-    if len(arms) > 1:
+    if len(arms) > 1 and not comparison.scale_conflict:
         remark = f"Each bar is a 95% interval by itself; the table says which are significant. {rows[1]}"
         yield Picture("Ranking", "Distance from the best", charts.differences(rows[0], looks), remark)
     remark = f"QoE is the quality earned, in the arm’s colour, less the two penalties. {rows[1]}"
@@ -119,9 +119,9 @@ def _plain(axis_label: str) -> str:
 
 def _best(arms: Sequence[Arm], most: int) -> tuple[Sequence[Arm], str]:
     """Those to draw, and a remark if that is not all. A ruinous arm would squeeze the rest into a line."""
-    means = [arm.measure().mean for arm in arms[:most]]
+    means = sorted((arm.measure().mean for arm in arms[:most]), reverse=True)
     floor = means[0] - 5 * max(abs(means[0]), means[0] - median_high(means), means[0] - means[:2][-1])
-    drawn = [arm for arm, mean in zip(arms, means, strict=False) if mean >= floor]
+    drawn = [arm for arm in arms[:most] if arm.measure().mean >= floor]
     return drawn, f"The best {len(drawn)} of {len(arms):,} arms are shown." * (len(drawn) < len(arms))
 
 
@@ -144,7 +144,7 @@ def _conditions(comparison: Comparison, looks: Looks) -> Iterator[Picture | Repo
             remark = "Means and 95% intervals, over seeds and other conditions. At most eight arms are drawn."
             figure = curve(comparison, looks, factor, name, words)
             yield Picture("Varied settings", f"{words.partition(' (')[0]} over {factor}", figure, remark)
-    if comparison.conditions and len(comparison.arms) > 1:
+    if comparison.conditions and len(comparison.arms) > 1 and not comparison.scale_conflict:
         rows = []
         for condition, part in comparison.by_condition().items():
             best, *rest = part.arms

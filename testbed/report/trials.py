@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from abrlab.errors import InputError
 from abrlab.storage import fingerprint
 from abrlab.testbed.report.differences import differing_settings, flat_settings
+from abrlab.testbed.report.scales import replay_scoring, run_scoring, stored_weights
 from abrlab.testbed.results.groups import by_group
 from abrlab.testbed.results.replays import REPLAY_FILE, Replayed, knows_future, read_replay
 from abrlab.testbed.results.result import Result, load_result
@@ -28,7 +29,6 @@ MEANS = (
 """The figures that every viewer has, and every run as its viewers' mean."""
 _MOST_GROUPS = 8
 _MARKS = (SWEEP_FILE, "run.json", REPLAY_FILE)
-_FIXED_STALL_PENALTIES = {"lin": 4.3, "log": 2.66, "vmaf": 100.0}
 
 
 @dataclass(eq=False)
@@ -54,6 +54,8 @@ class Trial:
     """It knew the future, so it cannot win."""
     groups: dict[str, Row] = field(default_factory=dict)
     """Each group's means. Those of other traffic have no `qoe`."""
+    scoring: dict[str, str] = field(default_factory=dict)
+    """What else sets the scale of its QoE, such as the penalties. See `scales.py`."""
 
 
 @dataclass
@@ -105,10 +107,8 @@ class Study:
         described = flat_settings(result.scenario) | {"engine": summary["engine"]}
         model = plugin_parts(result.scenario["qoe"]["model"])[0]
         model = model if ":" in model else model.lower()
-        # Runs of version 1 give no weights. Their penalty is the scenario's, or else the model's fixed one.
-        penalty = described.get("qoe.stall_penalty", _FIXED_STALL_PENALTIES.get(model))
         if "cost_per_slot" not in summary:
-            described["qoe.stall_penalty"] = summary.get("qoe_weights", {}).get("stall_penalty", penalty)
+            described["qoe.stall_penalty"] = stored_weights(result)["stall_penalty"]
         figures = {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
         background = summary.get("background", ())
         sent_kbit = 8e-3 * sum(client["bytes"] for client in background)
@@ -126,6 +126,7 @@ class Study:
                 folder,
                 groups=_group_means(clients, "mean_bitrate_kbps", "qoe", "stall_seconds")
                 | _group_means(background, "mean_rate_kbps"),
+                scoring=run_scoring(result),
             )
         )
 
@@ -232,4 +233,5 @@ def _replayed(replayed: Replayed, settings: Row) -> Trial:
         lambda: rows,
         {key: value for key, value in settings.items() if key != "seed" and value is not None},
         yardstick=knows_future(replayed),
+        scoring=replay_scoring(settings),
     )

@@ -45,7 +45,11 @@ def counted(count: int, noun: str) -> str:
 
 def verdict(comparison: Comparison) -> Verdict:
     best, *rivals = [arm for arm in comparison.arms if not arm.yardstick] or comparison.arms[:1]
-    if not rivals:
+    if comparison.scale_conflict:
+        found = Verdict(
+            "No winner, as the arms' scores are on different scales", [*comparison.scale_conflict]
+        )
+    elif not rivals:
         viewers = counted(len(best.trials[0].names), "trace" if comparison.replayed else "viewer")
         stalled_s, kbps = (best.measure(key).mean for key in ("stall_seconds", "mean_bitrate_kbps"))
         facts = f"The mean of {viewers} is {kbps:,.0f} kbit/s, with {stalled_s:.2f} s of stalls."
@@ -62,10 +66,10 @@ def verdict(comparison: Comparison) -> Verdict:
             "Means and pairs are over the seeds and conditions that every arm finished, which leaves out "
             f"{counted(left_out, 'run')}."
         )
-    penalties = {frozenset(t.described.get("qoe.stall_penalty") for t in a.counted) for a in comparison.arms}
-    if len(penalties) > 1 or any(factor.startswith("qoe.") for factor in comparison.factors):
+    if comparison.other_scales:
         found.details.append(
-            "The arms are scored with different penalties, so a higher QoE need not be a better viewing."
+            f"Other runs are scored on different scales ({'; '.join(comparison.other_scales)}), so they are "
+            "ranked separately and no winner is named between them and these."
         )
     return found
 
@@ -146,7 +150,7 @@ def _columns(comparison: Comparison) -> dict[str, tuple[str, str]]:
 
 def ranking(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
     """The header, and a row for each arm, best first."""
-    best, compared = comparison.arms[0], len(comparison.arms) > 1
+    best, compared = comparison.arms[0], len(comparison.arms) > 1 and not comparison.scale_conflict
     columns = _columns(comparison)
     rows = [
         [
@@ -168,6 +172,11 @@ def print_verdict(comparison: Comparison, title: str) -> None:
     )
     answer = verdict(comparison)
     print(f"{answer.headline}.", *answer.details, sep="\n")
+
+
+def comparison_json(comparison: Comparison) -> Row:
+    answer = verdict(comparison)
+    return {"verdict": answer.headline, "details": answer.details, "arms": arm_rows(comparison)}
 
 
 def arm_rows(comparison: Comparison) -> list[Row]:

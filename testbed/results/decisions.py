@@ -1,5 +1,7 @@
 """The `decisions` table: what each policy saw and chose, and the columns that it adds."""
 
+import math
+from collections.abc import Callable
 from numbers import Real
 from weakref import WeakKeyDictionary
 
@@ -7,6 +9,7 @@ from abrlab import limits
 from abrlab.controller.cell import PartialDownload
 from abrlab.controller.contract import Choice, Wait
 from abrlab.controller.decision import Decision, Steering
+from abrlab.controller.plugins import FAULTS
 from abrlab.errors import quote
 from abrlab.testbed.results.folder import TABLES, RunFolder
 
@@ -14,8 +17,8 @@ from abrlab.testbed.results.folder import TABLES, RunFolder
 class DecisionTable:
     """A segment may be asked about in every slot, so an answer that repeats the last one gets no row."""
 
-    def __init__(self, folder: RunFolder) -> None:
-        self._folder = folder
+    def __init__(self, folder: RunFolder, warn: Callable[[str], None]) -> None:
+        self._folder, self._warn = folder, warn
         self._last: WeakKeyDictionary[Steering, tuple[int, Choice | None]] = WeakKeyDictionary()
 
     def add(self, steering: Steering, decision: Decision, answer: Choice | Wait) -> None:
@@ -33,7 +36,7 @@ class DecisionTable:
                 raise steering.plugin.failure(f"adds more than {limits.POLICY_COLUMNS} columns")
             columns.append(name)
         given = (*answer, None) if isinstance(answer, Choice) else (None, None, float(answer.seconds))
-        self._add_row(decision, *given, None, None, *(_plain(own.get(name)) for name in columns))
+        self._add_row(decision, *given, None, None, *(self._cell(steering, c, own.get(c)) for c in columns))
 
     def add_abandoned(self, decision: Decision, download: PartialDownload, rung: int) -> None:
         blanks = [None] * len(self._folder.policy_columns)
@@ -47,6 +50,19 @@ class DecisionTable:
             "decisions", [(decision.viewer.name, seen.now_s, seen.segment, *known, *answer)]
         )
 
-
-def _plain(value: object) -> float | str | None:
-    return None if value is None else float(value) if isinstance(value, Real) else str(value)
+    def _cell(self, steering: Steering, column: str, value: object) -> float | str | None:
+        plugin = steering.plugin
+        try:
+            cell = None if value is None else float(value) if isinstance(value, Real) else str(value)
+            if isinstance(cell, str):
+                cell.encode()
+        except FAULTS as error:
+            raise plugin.failure(
+                f"gave its column {column} a value that cannot be stored ({error})"
+            ) from None
+        if isinstance(cell, float) and not math.isfinite(cell) and plugin.sources:
+            self._warn(
+                f"The policy {plugin.name!r} put {cell} in its decision column {column}. "
+                "Return None where there is no value."
+            )
+        return cell

@@ -1,5 +1,6 @@
 """Following a run on any engine, and turning it into a result."""
 
+import json
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -7,7 +8,9 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from abrlab.controller.plugins import FAULTS, exit_is_failure
+from abrlab.controller.cell import Coordinator
+from abrlab.controller.plugins import FAULTS, Kind, Plugin
+from abrlab.errors import quote
 from abrlab.media.ladder import Ladder
 from abrlab.server.radio.station import EPSILON_S, Station
 from abrlab.server.radio.transfer import Transfer
@@ -22,6 +25,7 @@ from abrlab.testbed.results.scoring import cost_per_slot, qoe_weights, score_cel
 from abrlab.testbed.scenario.experiment import Experiment, most_at_once
 from abrlab.testbed.scenario.schema import without_origin_credentials
 
+_COORDINATORS = Kind("coordinator", Coordinator, "", {})
 _SAMPLE_S = 0.25
 _MOST_BUFFER_SAMPLES = 1_000_000
 
@@ -57,7 +61,7 @@ class Recorder:
             cell.warn(warning)
         self._scenario = without_origin_credentials(scenario.resolved())
         self.folder = None if out is None else RunFolder(out, self._scenario, about, experiment.plugins)
-        self._decisions = self.folder and DecisionTable(self.folder)
+        self._decisions = self.folder and DecisionTable(self.folder, cell.warn)
 
     def keep_latest(self, count: int) -> None:
         """With no folder to hold them, forget all but this many of the viewers that have left."""
@@ -145,13 +149,8 @@ class Recorder:
     def finish(self, status: str, more: Mapping[str, Any]) -> Result:
         """End the run at `now_s`, once every viewer is scored. `more` goes into the summary."""
         try:
-            added: dict[str, Any] = {}
-            explained: dict[str, Any] = {}
             try:
-                with exit_is_failure():
-                    for coordinator in self._experiment.cell.coordinators.values():
-                        added.update(coordinator.summary())
-                        explained.update(coordinator.explain())
+                added, explained = self._from_coordinators("summary"), self._from_coordinators("explain")
             except Exception as error:
                 if self.folder:
                     self.folder.finish(self._summary("failed", {"error": str(error), **more}), {})
@@ -168,6 +167,24 @@ class Recorder:
             explained,
             self.folder.path if self.folder else None,
         )
+
+    def _from_coordinators(self, method: str) -> dict[str, Any]:
+        """What all the coordinators' `summary` or `explain` methods return, checked to be valid JSON."""
+        fields: dict[str, Any] = {}
+        for cls, coordinator in self._experiment.cell.coordinators.items():
+            plugin = Plugin(_COORDINATORS, cls.__name__, cls)
+            with plugin.answering():
+                given = dict(getattr(coordinator, method)())
+            for key, value in given.items():
+                try:
+                    json.dumps({key: value}, allow_nan=False)
+                except (TypeError, ValueError, RecursionError):
+                    raise plugin.failure(
+                        f"returned {quote(key)} = {quote(value)} from {method}(), which JSON cannot hold; "
+                        "return only finite Python numbers, text, None, lists and dicts"
+                    ) from None
+            fields |= given
+        return fields
 
     def _summary(self, status: str, more: Mapping[str, Any]) -> dict[str, Any]:
         experiment, cell, run_s = self._experiment, self._experiment.cell, self.now_s

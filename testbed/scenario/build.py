@@ -9,7 +9,7 @@ from abrlab import limits
 from abrlab.controller.cell import Cell, Group, Table, name_policy, name_scheduler
 from abrlab.controller.contract import Policy, Scheduler
 from abrlab.controller.plugins import POLICIES, QOE_MODELS, SCHEDULERS, Kind, Made, Plugin, load_plugin
-from abrlab.controller.qoe import Qoe, for_ladder
+from abrlab.controller.qoe import Qoe, for_ladder, non_finite_value
 from abrlab.controller.trace import Trace
 from abrlab.errors import InputError
 from abrlab.media.ladder import Ladder
@@ -106,6 +106,8 @@ class Parts:
             if key != "model" and weight is not None:
                 object.__setattr__(qoe, "startup_grace_s" if key == "startup_grace" else key, weight)
         with blame(self.scenario), self.qoe_model.answering():
+            if problem := self.qoe_model.sources and non_finite_value(qoe, ladders):
+                raise self.qoe_model.failure(f"gives {problem}; it must be a finite number")
             tops = {
                 max(float(qoe.utility(ladder, 0, rung)) for rung in range(ladder.rung_count)): ladder
                 for ladder in ladders

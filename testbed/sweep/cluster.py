@@ -16,10 +16,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import abrlab
 from abrlab.errors import InputError, RunError, quote
 from abrlab.storage import write_whole
 from abrlab.testbed.scenario.schema import without_origin_credentials
+from abrlab.testbed.sweep.dependencies import abrlab_digest
 from abrlab.testbed.sweep.inputs import Input, unpack
 from abrlab.testbed.sweep.plan import RunSpec, SweepRun
 from abrlab.testbed.sweep.pool import Pool
@@ -35,10 +35,10 @@ _workers = Workers()
 """Those of the Dask worker that imports this module."""
 
 
-def run_shipped(spec: RunSpec, release: str, *packed: Files) -> str | Files:
+def run_shipped(spec: RunSpec, code: str, *packed: Files) -> str | Files:
     """The task. It returns the run's files, or the cause of its failure."""
-    if abrlab.__version__ != release:
-        return f"a Dask worker has abrlab {abrlab.__version__}, not {release}; install the same everywhere"
+    if abrlab_digest() != code:
+        return "a Dask worker has another version of abrlab's code; install the same everywhere"
     from distributed import get_worker
 
     originals, inputs = {}, []
@@ -102,9 +102,7 @@ class ClusterPool(Pool):
         spec["names"] = [found.name for found, _ in spec["inputs"]]
         try:
             packed = [self._ship(found, digest) for found, digest in spec["inputs"]]
-            future: Future[Any] = self._executor.submit(
-                partial(run_shipped, spec, abrlab.__version__), *packed
-            )
+            future: Future[Any] = self._executor.submit(partial(run_shipped, spec, abrlab_digest()), *packed)
         except InputError:
             raise
         except Exception as error:

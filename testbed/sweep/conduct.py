@@ -64,7 +64,7 @@ def run_sweep(
     count = worker_count(workers, grid.engine)
     out = folder_for(grid, out)
     grid = with_stored_version(grid, out, listener.say)
-    jobs = plan(grid, listener.encoding)
+    jobs = [job.placed_in(out) for job in plan(grid, listener.encoding)]
     with _claimed(out) as drafts:
         to_do = [job for key, job in {job.key: job for job in jobs}.items() if not finished_run(out, key)]
         if len(to_do) < len(jobs):

@@ -1,9 +1,11 @@
 """The files that a scenario reads: their fingerprints, and how they reach a worker with a disk of its own."""
 
 import hashlib
-import sys
+import mmap
+import os
+import re
 import zlib
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import lru_cache
 from pathlib import Path
@@ -19,6 +21,8 @@ from abrlab.testbed.scenario.schema import Scenario
 from abrlab.testbed.traces.read import trace_files
 
 SHIPPED_BYTES = 2**30
+# An ONNX tensor that is stored in another file has the protobuf entry {key: "location", value: PATH}.
+_EXTERNAL_DATA = re.compile(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])")
 _UNPACKED: dict[Path, CacheLease] = {}
 """A worker keeps its inputs in the cache for as long as it lives."""
 
@@ -43,8 +47,8 @@ class Input(NamedTuple):
         if self.plugin_files:
             return {name: file for own in self.plugin_files for name, file in source_files(Path(own)).items()}
         if not path.is_dir():
-            return {path.name: path} if path.is_file() else {}
-        found = trace_files(path) if self.of_traces else sorted(filter(Path.is_file, path.rglob("*")))
+            return with_external_data(path) if path.is_file() else {}
+        found = trace_files(path) if self.of_traces else _files_below(path)
         return {f"{self.name}/{file.relative_to(path).as_posix()}": file for file in found}
 
     @property
@@ -53,7 +57,7 @@ class Input(NamedTuple):
 
     def digest(self) -> str:
         try:
-            return fingerprint({name: _digest(file) for name, file in self.files().items()})
+            return fingerprint({name: file_digest(file) for name, file in self.files().items()})
         except OSError as error:
             raise InputError(f"{error.filename}: cannot be read ({error.strerror})") from None
 
@@ -81,17 +85,44 @@ def find_inputs(scenario: Scenario, plugins: Mapping[str, Plugin[Any]]) -> Itera
             name_keys = keys if isinstance(choice, str) else [*keys, "name"]
             beside = sorted({str(other) for other in named.values() if other.parent == file.parent})
             yield Input(name_keys, str(file), False, f":{plugin.name.rpartition(':')[2]}", tuple(beside))
-        for name, value in plugin.parameters.items():
+        for inner_keys, value in nested_values(dict(plugin.parameters)):
             if isinstance(value, Path) and value.exists():
-                yield Input([*keys, name], str(value))
+                yield Input([*keys, *inner_keys], os.path.abspath(value))
 
 
-def source_digests(plugins: Collection[Plugin[Any]]) -> list[str]:
-    """Of each plugin's own files, and of the modules that define its base classes."""
-    modules = {sys.modules.get(cls.__module__) for plugin in plugins for cls in plugin.cls.__mro__}
-    files = [Path(file) for module in modules if (file := getattr(module, "__file__", None))]
-    own = {hashlib.sha256(source).hexdigest() for plugin in plugins for source in plugin.sources.values()}
-    return sorted(own | {_digest(file) for file in files if file.is_file() and file.name != "abc.py"})
+def nested_values(value: object, keys: Keys = ()) -> Iterator[tuple[Keys, object]]:
+    """Each value within nested lists and dicts, with the keys that lead to it."""
+    if isinstance(value, dict | list | tuple):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from nested_values(inner, [*keys, key])
+    else:
+        yield keys, value
+
+
+def with_external_data(file: Path) -> dict[str, Path]:
+    """The file and, if it is an ONNX model, the files that hold its weights. By name from its folder."""
+    files = {file.name: file}
+    if not file.stat().st_size:
+        return files
+    with file.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        for start, varint in [(entry.end(), entry[1]) for entry in _EXTERNAL_DATA.finditer(data)]:
+            length = sum((byte & 0x7F) << (7 * place) for place, byte in enumerate(varint))
+            name = Path(os.path.normpath(data[start : start + length].decode(errors="replace")))
+            if not name.is_absolute() and ".." not in name.parts and os.path.isfile(file.parent / name):
+                files[name.as_posix()] = file.parent / name
+    return files
+
+
+def _files_below(folder: Path) -> list[Path]:
+    """Links to folders are followed, except those that lead back up."""
+    files: list[Path] = []
+    above = {parent.resolve() for parent in (folder, *folder.parents)}
+    for path in sorted(folder.iterdir()):
+        if path.is_file():
+            files.append(path)
+        elif path.is_dir() and path.name != "__pycache__" and path.resolve() not in above:
+            files += _files_below(path)
+    return files
 
 
 def unpack(digest: str, packed: Mapping[str, bytes]) -> Path:
@@ -127,7 +158,12 @@ def _place(scenario: Scenario, key: str) -> tuple[Keys, object]:
     return [section, number, last], getattr(scenario.clients[number], last)
 
 
-def _digest(file: Path) -> str:
+def forget_digests() -> None:
+    """Read every file again. Not all file systems show an edit that keeps a file's size and date."""
+    _content_digest.cache_clear()
+
+
+def file_digest(file: Path) -> str:
     status = file.stat()
     return _content_digest(file, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
 

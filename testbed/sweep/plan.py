@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import fields
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import abrlab
 from abrlab.controller.plugin_classes import is_class_name
 from abrlab.controller.plugins import Plugin
 from abrlab.credentials import without_credentials
@@ -18,8 +18,10 @@ from abrlab.testbed.runner import find_engine
 from abrlab.testbed.scenario.build import Parts
 from abrlab.testbed.scenario.content import open_contents, steered_ladders
 from abrlab.testbed.scenario.schema import Scenario, without_origin_credentials
+from abrlab.testbed.sweep.dependencies import code_digest, reads_changed
 from abrlab.testbed.sweep.grid import Grid, in_combination
-from abrlab.testbed.sweep.inputs import Input, find_inputs, source_digests
+from abrlab.testbed.sweep.inputs import Input, find_inputs, forget_digests
+from abrlab.testbed.sweep.stored import run_folder
 
 RunSpec = dict[str, Any]
 """A run as a worker gets it: plain JSON."""
@@ -39,6 +41,13 @@ class SweepRun(NamedTuple):
     def key(self) -> str:
         return fingerprint(self.digest, self.seed)
 
+    def placed_in(self, out: Path) -> "SweepRun":
+        """The run under another key if `out` holds a result for which a plugin read other data."""
+        run = self
+        while reads_changed(run_folder(out, run.key), Path(self.unseeded["scenario"]["folder"])):
+            run = run._replace(digest=fingerprint(run.digest))
+        return run
+
     def entry(self) -> dict[str, Any]:
         """Its line in `sweep.json`."""
         settings = without_credentials(self.settings)
@@ -54,7 +63,9 @@ def plan(grid: Grid, encoding: Progress) -> list[SweepRun]:
     engine = find_engine(grid.engine)
     points = list(grid.points())
     seeds = grid.seed_values(points[0])
+    forget_digests()
     digest = cache(Input.digest)
+    code_digests: dict[tuple[type, ...], str] = {}
     known: dict[str, tuple[dict[str, Ladder], list[Any], str, list[str]]] = {}
 
     def videos_of(scenario: Scenario) -> tuple[dict[str, Ladder], list[Any], str, list[str]]:
@@ -67,8 +78,7 @@ def plan(grid: Grid, encoding: Progress) -> list[SweepRun]:
             shipped = [
                 (
                     [name for name in ladders if ladders[name] is one],
-                    # A ladder without audio keeps the fingerprint that stored sweeps have.
-                    [getattr(one, f.name) for f in fields(one) if f.name != "audio_bytes" or one.audio_bytes],
+                    [getattr(one, field.name) for field in fields(one)],
                 )
                 for one in {id(ladder): ladder for ladder in ladders.values()}.values()
             ]
@@ -88,10 +98,13 @@ def plan(grid: Grid, encoding: Progress) -> list[SweepRun]:
         except InputError as error:
             raise in_combination(error, settings) from None
         data = scenario.resolved()
-        files = [ladder_digest, *(found for _, found in inputs), *source_digests(parts.plugins.values())]
+        classes = tuple(plugin.cls for plugin in parts.plugins.values())
+        if classes not in code_digests:
+            code_digests[classes] = code_digest(parts.plugins.values())
+        files = [ladder_digest, *(found for _, found in inputs), code_digests[classes]]
         # Not the folder, so that a project can move and keep its runs.
         unplaced = without_origin_credentials(data) | {"folder": None, "seed": None}
-        whole = fingerprint(abrlab.__version__, grid.engine, unplaced, [*files, *_origins(scenario)])
+        whole = fingerprint(grid.engine, unplaced, [*files, *_origins(scenario)])
         spec: RunSpec = {
             "scenario": data,
             "source": scenario._source,

@@ -19,17 +19,20 @@ import numpy as np
 from abrlab.controller.plugin_files import forget_files
 from abrlab.errors import AbrlabError, RunError
 from abrlab.media.ladder import Ladder
+from abrlab.storage import write_json
+from abrlab.testbed.console import tolerate_any_encoding
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.runner import find_engine, run_engine
 from abrlab.testbed.scenario.experiment import Experiment
 from abrlab.testbed.scenario.load import scenario_from_dict
 from abrlab.testbed.scenario.schema import Scenario
 from abrlab.testbed.scenario.values import plugin_parts
+from abrlab.testbed.sweep.dependencies import READS_FILE, ReadLog
 from abrlab.testbed.sweep.inputs import Input, with_inputs
 from abrlab.testbed.sweep.plan import RunSpec
 
 
-def run_spec(spec: RunSpec) -> None:
+def run_spec(spec: RunSpec, log: ReadLog) -> None:
     """Run into the folder `out`. The result names `shipped` inputs as the user did."""
     inputs = [(Input(*found), digest) for found, digest in spec["inputs"]]
     shipped = spec.get("shipped", False)
@@ -37,6 +40,7 @@ def run_spec(spec: RunSpec) -> None:
     scenario = scenario_from_dict(with_inputs(spec["scenario"], [i for i, _ in inputs])) if shipped else named
     scenario._source = spec["source"]
     _forget_earlier_runs(named.seed)
+    log.begin_run()
     sizes_do = shipped or spec["engine"] == "sim"
     ladders: dict[str, Ladder] = {}
     for names, values in spec["ladders"]:
@@ -47,6 +51,9 @@ def run_spec(spec: RunSpec) -> None:
     if shipped:
         _rename(experiment, named)
     run_engine(find_engine(spec["engine"])(experiment, RunOptions(Path(spec["out"]))))
+    known = (file for found, _ in inputs for file in found.files().values())
+    if reads := log.reads(experiment.plugins.values(), Path(scenario.folder), known):
+        write_json(Path(spec["out"], READS_FILE), reads)
     for found, digest in inputs:
         if not shipped and found.digest() != digest:
             raise RunError(f"{found.path} changed while the sweep ran; run the sweep again")
@@ -83,12 +90,14 @@ def main() -> None:
     pipe, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    tolerate_any_encoding()
+    log = ReadLog()
     specs: SimpleQueue[str] = SimpleQueue()
     threading.Thread(target=_listen, args=(pipe, specs), daemon=True).start()
     while True:
         line, cause = specs.get(), None
         try:
-            run_spec(json.loads(line))
+            run_spec(json.loads(line), log)
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             cause = str(error) if isinstance(error, AbrlabError) else f"the run was ended by {error!r}"
         sys.stdout.flush()

@@ -140,7 +140,7 @@ def test_runs_under_different_default_penalties_say_so(tmp_path):
     for version in (1, 2):
         abrlab.run(small_cell(tmp_path, {"policy": fixed(1)}, version=version), out=tmp_path / "runs" / "r")
     [comparison] = compare(read_study([tmp_path / "runs"]).trials)
-    assert "different penalties" in verdict(comparison).details[-1]
+    assert "stall penalty (4.3 against 35)" in verdict(comparison).details[0]
 
 
 def test_runs_of_an_edited_plugin_are_two_arms_on_other_seeds_too(tmp_path):

@@ -1,9 +1,13 @@
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-from sweep_parts import MINE, stamps, write_project
+from small_cells import BITRATES_KBPS, small_cell, write_cell
+from sweep_parts import MINE, stamps, write_constant_model, write_project
 
 import abrlab
 from abrlab.testbed.scenario.build import Parts
@@ -65,3 +69,80 @@ def test_a_sweep_of_version_1_and_its_runs_are_repeated_under_their_penalties(tm
     assert [run["qoe"] for run in sweep()] == then
     assert [run["qoe_weights"]["stall_penalty"] for run in sweep("--seeds", 2)] == [4.3, 4.3, 2.66, 2.66]
     assert sweep("--set", "version=2")[0]["qoe_weights"]["stall_penalty"] == 35
+
+
+@pytest.mark.parametrize("location", ["m.onnx.data", "deep/" + "w" * 150])
+def test_a_retrained_onnx_model_is_run_again_and_sent_with_its_weights(tmp_path, location):
+    (tmp_path / "deep").mkdir()
+    scenario = small_cell(tmp_path, {"policy": {"name": "onnx", "model": "m.onnx"}})
+    models = set()
+    for rung in (0, 3):
+        write_constant_model(tmp_path, rung, location)
+        models.add((tmp_path / "m.onnx").read_bytes())
+        [run] = abrlab.sweep(scenario, workers=1, out=tmp_path / "out").runs
+        assert run["mean_bitrate_kbps"] == BITRATES_KBPS[rung]
+    assert len(models) == 1
+    [model] = find_inputs(scenario, Parts(scenario).plugins)
+    assert set(model.packed()) == {"m.onnx", location}
+
+
+READERS = """
+import importlib, os
+from dataclasses import dataclass, field
+from pathlib import Path
+import abrlab
+
+HERE = Path(__file__).parent
+
+@dataclass
+class Reader(abrlab.Policy):
+    how: str
+    files: list[Path] = field(default_factory=list)
+
+    def choose(self, seen):
+        with open(HERE / "calls.log", "a") as log:
+            log.write(".")
+        if self.how == "import":
+            import outer
+            return outer.RUNG
+        if self.how == "list":
+            return int(self.files[0].read_text()[-1])
+        if self.how == "onnx":
+            import numpy, onnxruntime
+            session = onnxruntime.InferenceSession(HERE / "m.onnx")
+            return int(session.run(None, {"x": numpy.ones((1, 25), "float32")})[0].argmax())
+        return int((HERE / f"rung-{seen.ladder.rung_count}.txt").read_text()[-1])
+"""
+
+
+@pytest.mark.parametrize("how", ["import", "list", "onnx", "open"])
+def test_whatever_a_plugin_reads_is_checked_before_its_run_is_reused(tmp_path, monkeypatch, how):
+    (library := tmp_path / "library").mkdir()
+    (library / "outer.py").write_text("from inner import RUNG")
+    monkeypatch.syspath_prepend(library)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    (tmp_path / "reader.py").write_text(READERS)
+    changed = library / "inner.py" if how == "import" else tmp_path / "rung-4.txt"
+    policy = {"name": "reader.py:Reader", "how": how, "files": [str(changed)] * (how == "list")}
+    scenario, out = small_cell(tmp_path, {"policy": policy}), tmp_path / "out"
+    for rung, stored in ((1, 1), (2, 2), (1, 2)):
+        if how == "onnx":
+            write_constant_model(tmp_path, rung, "weights")
+        else:
+            changed.write_text(f"RUNG = {rung}")
+            os.utime(changed, (1, 1))
+        before = stamps(out)
+        [run] = abrlab.sweep(scenario, workers=1, out=out).runs
+        assert (run["mean_bitrate_kbps"], len(stamps(out))) == (BITRATES_KBPS[rung], stored)
+        assert before.items() <= stamps(out).items()
+
+
+def test_a_change_to_abrlab_itself_changes_every_fingerprint(tmp_path):
+    copy = shutil.copytree(Path(abrlab.__file__).parent, tmp_path / "library" / "abrlab")
+    write_cell(tmp_path)
+    command = [sys.executable, "-m", "abrlab", "sweep", "cell.json", "--out", "out"]
+    for edit, stored in (("", 1), ("", 1), ("CHANGED = True\n", 2)):
+        with (copy / "server" / "player.py").open("a") as source:
+            source.write(edit)
+        subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(copy.parent)}, check=True)
+        assert len(stamps(tmp_path / "out")) == stored
