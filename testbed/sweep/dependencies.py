@@ -31,10 +31,14 @@ _LIBRARIES = ("numba", "numpy", "scipy")
 _INSTALL_FOLDERS = {"site-packages", "dist-packages"}
 
 
-@cache
 def abrlab_digest() -> str:
     """A fingerprint of abrlab's version and source code, which can change while the version stays."""
-    return fingerprint(abrlab.__version__, sorted(map(file_digest, _abrlab_files())))
+    return fingerprint(abrlab.__version__, _loaded_source())
+
+
+@cache
+def _loaded_source() -> list[str]:
+    return sorted(map(file_digest, _abrlab_files()))
 
 
 @cache
