@@ -1,4 +1,4 @@
-"""Deciding a viewer's next rung: what is seen, who answers, and holding the answer to the contract."""
+"""Deciding a viewer's next rung: what is observed, who answers, and checking the answer."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -22,9 +22,15 @@ class Decision:
     viewer: Viewer
     seen: Observation
     _answer: Choice | Wait | None = None
+    _is_open: bool = True
 
     def choose(self, answer: int | Choice | Wait) -> None:
         """Hand in what a policy's `choose` would return."""
+        if not self._is_open:
+            raise InputError(
+                f"the run has moved past the decision for {quote(self.viewer.name)} at "
+                f"{self.seen.now_s:g} s; call choose before the next advance or finish"
+            )
         checked = _checked(answer, self.viewer)
         if isinstance(checked, str):
             raise InputError(f"the choice for {quote(self.viewer.name)} is {checked}")
@@ -67,6 +73,7 @@ class Steering:
 
     def settle(self, decision: Decision) -> Choice | Wait:
         """The caller's answer, or else the policy's. One that breaks the contract stops the run."""
+        decision._is_open = False
         answer: Choice | Wait | str | None = decision._answer
         self.chosen_by = self.plugin.name if answer is None else "caller"
         if answer is None:

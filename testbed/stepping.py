@@ -16,6 +16,7 @@ class Run:
         begin_run(engine)
         self._engine, self._decisions = engine, engine.decisions()
         self._status = "running"
+        self._decision: Decision | None = None
         self._result: Result | None = None
 
     @property
@@ -28,7 +29,7 @@ class Run:
             return None
         self._status = "failed"  # unless the next lines succeed
         with failure_kept(self._engine):
-            decision = next(self._decisions, None)
+            self._decision = decision = next(self._decisions, None)
         self._status = "running" if decision else "complete"
         return decision
 
@@ -43,7 +44,23 @@ class Run:
         if self._status == "failed":
             raise RunError("this run failed, so it has no result")
         if self._result is None:
-            self._status = "partial" if self._status == "running" else self._status
-            self._decisions.close()
+            self._stop()
             self._result = self._engine.recorder.finish(self._status, {})
         return self._result
+
+    def _stop(self) -> None:
+        if self._status == "running":
+            self._status = "partial"
+        if self._decision:
+            self._decision._is_open = False
+        self._decisions.close()
+
+
+def discard(run: Run) -> None:
+    """Stop a run whose result is not wanted, and free its plugins' shared state at once.
+
+    A cell and its coordinators refer to each other, so only a full garbage collection would free them. Python
+    schedules those by the number of objects, not their size, and dozens of runs' large arrays can pile up.
+    """
+    run._stop()
+    run._engine.experiment.cell.coordinators = {}

@@ -59,6 +59,17 @@ def test_a_choice_that_does_not_exist_is_refused_and_the_run_goes_on(tmp_path):
     assert [(row["rung"], row["chosen_by"]) for row in (first, second)] == [(2, "caller"), (0, "fixed")]
 
 
+def test_a_decision_cannot_be_answered_once_the_run_has_moved_on(tmp_path):
+    run = abrlab.start(small_cell(tmp_path))
+    first, second = run.advance(), run.advance()
+    with pytest.raises(abrlab.InputError, match="moved past the decision for 'a' at 0 s"):
+        first.choose(1)
+    second.choose(1)
+    run.finish()
+    with pytest.raises(abrlab.InputError, match="call choose before the next advance or finish"):
+        second.choose(1)
+
+
 def test_decisions_hold_what_was_seen_and_chosen_and_the_policys_own_columns(tmp_path):
     (tmp_path / "talker.py").write_text(TALKER.replace("COLUMN", '"held_s"'))
     result = abrlab.run(small_cell(tmp_path, {"policy": "talker.py:Talker"}), out=tmp_path / "out")
