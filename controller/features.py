@@ -1,7 +1,7 @@
-"""An observation as the numbers that a neural network takes. Environments and `onnx` share it."""
+"""An observation as the numbers that a neural network takes. The environments and `onnx` both use it."""
 
 from abc import ABC, abstractmethod
-from math import log1p
+from math import inf, log1p
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,10 +16,11 @@ _BUFFER_UNIT_S = 10.0
 
 
 class Features(ABC):
-    """One viewer's, from its first segment on. Each download counts once, however often it is shown."""
+    """Builds one viewer's observations. A download is added once, however many observations show it."""
 
     shape: tuple[int, ...]
     highest: float
+    most_rungs: float = inf
 
     def __init__(self, ladder: Ladder) -> None:
         self._ladder, self._top_bps = ladder, ladder.bitrates_bps[-1]
@@ -43,7 +44,7 @@ class Features(ABC):
 class AbrlabFeatures(Features):
     """Rates and sizes are relative to the top rung, so scaling a ladder and its link changes nothing.
 
-    What has no bound is taken as ln(1 + x). docs/learning.md lists the entries.
+    Unbounded values x are given as ln(1 + x). docs/learning.md lists the entries.
     """
 
     highest = 100.0
@@ -79,9 +80,10 @@ class PensieveFeatures(Features):
 
     shape = (6, _DOWNLOADS)
     highest = float(np.finfo(np.float32).max)
+    most_rungs = _DOWNLOADS
 
     def __init__(self, ladder: Ladder) -> None:
-        if ladder.rung_count > _DOWNLOADS:
+        if ladder.rung_count > self.most_rungs:
             raise InputError(
                 f"Pensieve's layout holds {_DOWNLOADS} rungs, and this video has {ladder.rung_count}"
             )
