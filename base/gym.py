@@ -7,9 +7,9 @@ except ImportError as error:
         "abrlab.gym needs the extra [rl]; in abrlab's folder, run pip install '.[rl]'"
     ) from error
 
-from abrlab.testbed.gym.all_viewers import cell_env
+from abrlab.testbed.gym.cell import cell_env
 
 __all__ = ["cell_env"]
 
 gymnasium.register("abrlab/Replay-v0", "abrlab.testbed.gym.replay:ReplayEnv")
-gymnasium.register("abrlab/Cell-v0", "abrlab.testbed.gym.one_viewer:CellEnv")
+gymnasium.register("abrlab/Cell-v0", "abrlab.testbed.gym.cell:CellEnv")

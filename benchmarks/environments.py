@@ -17,7 +17,7 @@ def play_gymnasium(env):
     steps, over = 0, False
     while not over:
         steps += 1
-        over = env.step(steps % 3)[2]
+        over = any(env.step(steps % 3)[2:4])
     return steps
 
 
@@ -25,7 +25,7 @@ def play_pettingzoo(env):
     env.reset()
     steps = 0
     for _ in env.agent_iter():
-        over = env.last()[2]
+        over = any(env.last()[2:4])
         steps += not over
         env.step(None if over else steps % 3)
     return steps

@@ -41,6 +41,10 @@ class Observation(NamedTuple):
     held_s: float = 0.0
     """Video that waits for a start-up or resume buffer to fill. The viewer is stalled, so `buffer_s` is 0."""
 
+    def __deepcopy__(self, memo: object) -> "Observation":
+        """It is read-only. Training libraries copy every step's info, and copying the ladder is slow."""
+        return self
+
 
 class Choice(NamedTuple):
     """Fetch this rung. `power_level` counts the link's powers from 0; None is the highest."""

@@ -34,8 +34,7 @@ def typed_figures(text):
     """A section that names a command and its hardware holds timings, which are copied."""
     for section in re.split(r"^## ", figures.SPAN.sub("FIGURE", text), flags=re.MULTILINE):
         if not (
-            re.search(r"python\s+(benchmarks/(?!figures)|docs/examples/train)", section)
-            and re.search(r"two\s+cores", section)
+            re.search(r"python\s+benchmarks/(?!figures)", section) and re.search(r"two\s+cores", section)
         ):
             found = LOOKS_MEASURED.findall(CODE.sub("CODE", section))
             yield from (figure for figure in found if not figure.removesuffix(")").endswith(SCREENSHOTS))

@@ -88,10 +88,6 @@ def load_rules(
     )
 
 
-def load_video(place: str | os.PathLike[str]) -> Ladder:
-    return read_video(place)[0]
-
-
 def read_video(
     place: str | os.PathLike[str],
     bitrates_bps: Sequence[float] | None = None,
