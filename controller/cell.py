@@ -213,6 +213,8 @@ class Cell:
     """The bulk and web clients present now. They are in neither `viewers` nor `groups`."""
     backhaul_bps: float | None = None
     """The present rate of the bottleneck that all clients share, if there is one and it is known."""
+    arrived_groups: tuple[Group, ...] = ()
+    """Those of `groups` that have had a viewer so far, in the same order."""
     _policies_work_with: dict[str, tuple[type[Coordinator], ...]] = field(default_factory=dict)
     _scheduler_works_with: tuple[type[Coordinator], ...] = ()
 
@@ -237,6 +239,11 @@ class Cell:
             self.warnings.append(message)
 
 
+def opening_groups(cell: Cell) -> list[Group]:
+    """The groups whose viewers join at time 0. `prepare` runs before they do."""
+    return [group for group in cell.groups if group.count and group.start_s == 0]
+
+
 def name_policy(cell: Cell, group: Group, name: str, works_with: tuple[type[Coordinator], ...]) -> None:
     """Record a group's policy. It is no method, as plugins must not call it."""
     cell.policies[group.name], cell._policies_work_with[group.name] = name, works_with
@@ -248,6 +255,9 @@ def name_scheduler(cell: Cell, name: str, works_with: tuple[type[Coordinator], .
 
 def add_viewer(cell: Cell, viewer: Viewer) -> None:
     cell.viewers.append(viewer)
+    if viewer.group not in cell.arrived_groups:
+        arrived = {viewer.group, *cell.arrived_groups}
+        cell.arrived_groups = tuple(group for group in cell.groups if group in arrived)
     for coordinator in cell.coordinators.values():
         coordinator.joined(viewer, viewer.joined_s)
 

@@ -38,12 +38,10 @@ class Market(Coordinator):
             )
         self.fairness = DEFAULT_FAIRNESS
         self.airtime, self.power = Resource(), Resource()
-        self.contended = sum(group.count for group in cell.groups) > (cell.channels or math.inf)
+        self.contended = len(cell.viewers) > (cell.channels or math.inf)
         """Whether the cell has, or has had, more viewers than channels."""
         ladders = {id(group.ladder): group.ladder for group in cell.groups}
         self._videos = {key: Video(ladder, cell.qoe) for key, ladder in ladders.items()}
-        self._least_utility = min(video.least_utility for video in self._videos.values())
-        self._span = max(video.most_utility for video in self._videos.values()) - self._least_utility or 1.0
         self._bidders: dict[Viewer, Bidder] = {}
         self._crowd: Crowd | None = None
         self._unplanned: list[Bidder] = []
@@ -146,9 +144,10 @@ class Market(Coordinator):
             wired = 0.0 if cell.backhaul_bps is None else self._wired
             web = sum(other.group.weight for other in cell.others if other.group.traffic == "web")
             bursts = web and web / sum(client.group.weight for client in (*cell.viewers, *cell.others))
-            self._crowd = Crowd(
-                len(bidders), share, most_bps, wired, typical_bps, self._least_utility, self._span, bursts
-            )
+            videos = [self._videos[id(group.ladder)] for group in cell.arrived_groups]
+            least = min(video.least_utility for video in videos)
+            span = max(video.most_utility for video in videos) - least or 1.0
+            self._crowd = Crowd(len(bidders), share, most_bps, wired, typical_bps, least, span, bursts)
             self._unplanned, self._bids = bidders, ([], [])
 
     def _weigh(self, bidders: list[Bidder]) -> None:
@@ -187,7 +186,7 @@ class Market(Coordinator):
             power.supply = self._power_supply(cell.power_budget, seconds)
             power.price += step * (clearing_price(self._bids[1], power.supply) - power.price)
             # In a cell of the paper's policies, the slot model sets it.
-            if any(self.steers(cell, group) for group in cell.groups):
+            if any(self.steers(cell, group) for group in cell.arrived_groups):
                 cell.power_price = power.price
         for bidder in self._bidders.values():
             if bidder.rate_bps:

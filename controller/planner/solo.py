@@ -7,18 +7,25 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from abrlab import Cell, Coordinator, Download, Group, InputError, Observation, Viewer
+from abrlab import Cell, Coordinator, Download, Group, Observation, Viewer
+from abrlab.controller.cell import opening_groups
 from abrlab.controller.planner.forecast import SWINGS, Belief, first_belief, lifted, next_belief
+from abrlab.controller.planner.market import Market
 from abrlab.controller.planner.solo_constants import SOLO
-from abrlab.controller.planner.solo_kernels import Plan, Terms, best_rung
-from abrlab.controller.planner.solo_plan import MOST_VALUES, PlannedVideo, solve
+from abrlab.controller.planner.solo_kernels import Correction, Plan, Terms, best_rung
+from abrlab.controller.planner.solo_plan import PlannedVideo, solve
 from abrlab.controller.planner.solo_training import trained
 
-Problem = tuple[PlannedVideo, Terms]
+
+class Problem(NamedTuple):
+    video: PlannedVideo
+    terms: Terms
+    on_mean_sizes: bool
+
 
 MOST_PLANS = 8
 """With more, all groups plan for the median delay, and for buffers of a power of two segments."""
@@ -53,7 +60,7 @@ class Solo:
         self._used = belief = self._believed(seen, share)
         if belief is None:
             return 0
-        plan, rungs = plans.plan(self._group), plans.problems[self._group][0].rungs
+        plan, rungs = plans.plan(self._group), plans.problem(self._group).video.rungs
         if plan is None:
             return seen.ladder.highest_rung_within(math.exp(belief.recent) / 2)
         if seen.last_rung is None:
@@ -108,62 +115,95 @@ def _throughput_bps(history: Sequence[Download], least_s: float) -> float:
 
 
 class SoloPlans(Coordinator):
-    """A cell's plans. Groups with the same video, buffer and delay share one."""
+    """A cell's plans. Groups with the same video, buffer and delay share one.
+
+    How coarse a group's plan is depends only on the groups that have arrived when it is first needed.
+    """
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
-        if any(group.table for group in cell.groups):
-            raise InputError(
-                "the planner works on byte links; on a table link use the policy `index` or `threshold`"
-            )
-        self.problems = _problems(cell)
-        self._plans: dict[Problem, Plan | None] = {}
+        ladders = {id(group.ladder): group.ladder for group in cell.groups}
+        self._videos = {key: PlannedVideo(ladder, cell.qoe) for key, ladder in ladders.items()}
+        self._problems: dict[Group, Problem] = {}
+        self._common_round_trip_s: float | None = None
+        self._plans: dict[tuple[Problem, bool], Plan | None] = {}
+        """By problem, and whether it is trained."""
+        self._opening = opening_groups(cell)
+        self._opens_contended = sum(group.count for group in self._opening) > (cell.channels or math.inf)
+        self._opening_problems = self._new_problems(self._opening, self._opening)
 
     def prepare(self, group: Group) -> None:
-        problem = self.problems[group]
-        if not self._plans.get(problem):
-            self._plans[problem] = self._solved(problem)
+        """Solve now what the group is likely to need. A wrong guess costs time, and changes no decision."""
+        cell = self.cell
+        contended = self._opens_contended or cell.shared(Market).contended
+        if contended and Market.schedules(cell):
+            return
+        if (problem := self._problems.get(group) or self._opening_problems.get(group)) is None:
+            if len(self._plans) >= MOST_PLANS:
+                return
+            problem = self._new_problems([group], [*self._opening, group])[group]
+        key = problem, bool(cell.training_traces) and not contended
+        if not self._plans.get(key):
+            self._plans[key] = self._solved(*key)
 
     def plan(self, group: Group) -> Plan | None:
         """None while it is being made, as after a change of scheduler in mid-run."""
-        problem = self.problems[group]
-        if problem not in self._plans:
-            self._plans[problem] = None
-            self.cell.in_background(partial(self._solved, problem), partial(self._plans.__setitem__, problem))
-        return self._plans[problem]
+        cell = self.cell
+        # Traces are of whole links, and say little of a share of one.
+        key = self.problem(group), bool(cell.training_traces) and not cell.shared(Market).contended
+        if key not in self._plans:
+            self._plans[key] = None
+            cell.in_background(partial(self._solved, *key), partial(self._plans.__setitem__, key))
+        return self._plans[key]
+
+    def problem(self, group: Group) -> Problem:
+        if group not in self._problems:
+            arrived = self.cell.arrived_groups
+            self._problems |= self._new_problems([g for g in arrived if g not in self._problems], arrived)
+            if self._common_round_trip_s is None and _are_too_many(arrived):
+                self._common_round_trip_s = self._problems[group].terms.round_trip_s
+        return self._problems[group]
 
     def explain(self) -> dict[str, Any]:
-        plans = []
-        for problem, plan in list(self._plans.items())[:_MOST_EXPLAINED]:
-            groups = [group.name for group, own in self.problems.items() if own == problem]
-            if plan:
+        plans: list[dict[str, Any]] = []
+        for problem, plan in {problem: plan for (problem, _), plan in self._plans.items() if plan}.items():
+            groups = [group.name for group, own in self._problems.items() if own == problem]
+            if groups and len(plans) < _MOST_EXPLAINED:
                 who = {"first_group": groups[0], "group_count": len(groups)}
-                plans.append(who | _thresholds(problem[0], plan))
+                plans.append(who | _thresholds(problem.video, plan))
         return {"planner": {"plans": plans}} if plans else {}
 
-    def _solved(self, problem: Problem) -> Plan:
-        cell = self.cell
-        plan = solve(SOLO, *problem, cell.loops, MOST_VALUES // len(set(self.problems.values())))
-        # Traces are of whole links, and say little of a share of one.
-        if cell.training_traces and sum(group.count for group in cell.groups) <= (cell.channels or math.inf):
+    def _new_problems(self, new: Sequence[Group], arrived: Sequence[Group]) -> dict[Group, Problem]:
+        """For the `new` groups, which are among the `arrived`."""
+        common_s = self._common_round_trip_s
+        if common_s is None and _are_too_many(arrived):
+            common_s = median(group.round_trip_s for group in arrived)
+        posed = {}
+        for group in new:
+            video, limit_s = self._videos[id(group.ladder)], group.buffer_limit_s
+            round_trip_s, segment_s = group.round_trip_s, group.ladder.segment_duration_s
+            if common_s is not None:
+                round_trip_s, limit_s = common_s, segment_s * 2 ** math.floor(math.log2(limit_s / segment_s))
+            posed[group] = video, video.terms(limit_s, round_trip_s, self.cell.loops)
+        count = len({*posed.values(), *(problem[:2] for problem in self._problems.values())})
+        return {g: Problem(video, terms, video.is_too_long(count)) for g, (video, terms) in posed.items()}
+
+    def _solved(self, problem: Problem, is_trained: bool) -> Plan:
+        cell, (video, terms, on_mean_sizes) = self.cell, problem
+        plan = self._plans.get((problem, not is_trained)) or solve(
+            SOLO, video, terms, cell.loops, on_mean_sizes
+        )
+        plan = plan._replace(correction=Correction())
+        if is_trained:
             plan = trained(SOLO, plan, cell.training_traces, cell.loops)
         best_rung(plan, first_belief(SOLO, 0.0), 0, 0.0, -1)  # Compile now, off the slot clock.
         return plan
 
 
-def _problems(cell: Cell) -> dict[Group, Problem]:
-    videos = {id(group.ladder): PlannedVideo(group.ladder, cell.qoe) for group in cell.groups}
-    round_trip_s = median(group.round_trip_s for group in cell.groups)
-    exact = len({(id(group.ladder), group.buffer_limit_s, group.round_trip_s) for group in cell.groups})
-
-    def problem(group: Group) -> Problem:
-        video, segment_s = videos[id(group.ladder)], group.ladder.segment_duration_s
-        if exact <= MOST_PLANS:
-            return video, video.terms(group.buffer_limit_s, group.round_trip_s, cell.loops)
-        limit_s = segment_s * 2 ** math.floor(math.log2(group.buffer_limit_s / segment_s))
-        return video, video.terms(limit_s, round_trip_s, cell.loops)
-
-    return {group: problem(group) for group in cell.groups}
+def _are_too_many(groups: Sequence[Group]) -> bool:
+    return (
+        len({(id(group.ladder), group.buffer_limit_s, group.round_trip_s) for group in groups}) > MOST_PLANS
+    )
 
 
 def _thresholds(video: PlannedVideo, plan: Plan) -> dict[str, Any]:

@@ -50,6 +50,21 @@ class PlannedVideo:
             raise InputError("qoe.model: the planner needs a finite utility for every segment and rung")
         return table
 
+    @cached_property
+    def levels(self) -> Floats:
+        """The grid of log throughputs, from well below the lowest rung to well above the highest."""
+        mean_bits, segment_s = self.bits.mean(axis=0), self.ladder.segment_duration_s
+        lowest, highest = math.log(mean_bits.min() / 2 / segment_s), math.log(mean_bits.max() * 4 / segment_s)
+        return np.linspace(lowest, highest, min(round((highest - lowest) / _LEVEL_STEP) + 1, _MOST_LEVELS))
+
+    @property
+    def stage_shape(self) -> tuple[int, ...]:
+        return len(self.levels), len(VARIATIONS), len(SWINGS), len(self.rungs), BUFFER_POINTS
+
+    def is_too_long(self, plans: int = 1) -> bool:
+        """Whether a table for every segment would not fit in the memory that so many plans share."""
+        return len(self.bits) * math.prod(self.stage_shape) > MOST_VALUES // plans
+
     def terms(self, buffer_limit_s: float, round_trip_s: float, loops: bool) -> Terms:
         qoe, segment_s, utilities = self.qoe, self.ladder.segment_duration_s, self.utilities.mean(axis=0)
         fullest_s = min(max(buffer_limit_s - segment_s, segment_s / 100), MOST_BUFFER_SEGMENTS * segment_s)
@@ -62,18 +77,15 @@ class PlannedVideo:
 
 
 def solve(
-    fit: SoloConstants, video: PlannedVideo, terms: Terms, loops: bool, most_values: int = MOST_VALUES
+    fit: SoloConstants, video: PlannedVideo, terms: Terms, loops: bool, on_mean_sizes: bool = False
 ) -> Plan:
     """Backward induction over the video's segments. One that loops is solved from well into its next lap."""
     bits, utilities, segment_s = video.bits, video.utilities, terms.segment_s
-    mean_bits, count = bits.mean(axis=0), len(bits)
-    lowest, highest = math.log(mean_bits.min() / 2 / segment_s), math.log(mean_bits.max() * 4 / segment_s)
-    levels = np.linspace(lowest, highest, min(round((highest - lowest) / _LEVEL_STEP) + 1, _MOST_LEVELS))
+    mean_bits, count, levels = bits.mean(axis=0), len(bits), video.levels
     emptiest_s = min(segment_s, terms.fullest_s / 2)
     buffers_s = emptiest_s + (terms.fullest_s - emptiest_s) * np.linspace(0, 1, BUFFER_POINTS) ** 2
-    shape = len(levels), len(VARIATIONS), len(SWINGS), len(video.rungs), BUFFER_POINTS
-    horizon = max(_LEAST_HORIZON, math.ceil(2 * terms.fullest_s / segment_s))
-    if count * math.prod(shape) > most_values and (loops or count > horizon):
+    shape, horizon = video.stage_shape, max(_LEAST_HORIZON, math.ceil(2 * terms.fullest_s / segment_s))
+    if on_mean_sizes and (loops or count > horizon):
         count = 1 if loops else horizon
         bits, utilities = np.tile(mean_bits, (count, 1)), np.tile(utilities.mean(axis=0), (count, 1))
     plan = Plan(

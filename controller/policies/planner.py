@@ -16,8 +16,8 @@ class Planner(Policy):
     works_with = (Market,)
 
     def prepare(self, cell: Cell, group: Group) -> None:
-        if not cell.shared(Market).sells_airtime():
-            Solo.prepare(cell, group)
+        cell.shared(Market)
+        Solo.prepare(cell, group)
 
     def start(self, cell: Cell, viewer: Viewer) -> None:
         self._cell, self._viewer, self._market = cell, viewer, cell.shared(Market)

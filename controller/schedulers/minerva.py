@@ -13,7 +13,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from abrlab import Cell, Download, Scheduler, Viewer
+from abrlab import Cell, Download, Group, Scheduler, Viewer
 from abrlab.controller.joint.fair_queue import FairQueue
 from abrlab.controller.joint.worth import Floats, Worth
 from abrlab.controller.policies._throughput import downloads_since
@@ -82,7 +82,7 @@ class Minerva(Scheduler):
 
         self._cell, self._queue, self._best_plan = cell, cell.shared(_Flows), best_plan
         self._flows, self._slots_waited = self._queue.flows, self._queue.slots_waited
-        self._utilities, self._rates_bps = _mean_curve(cell)
+        self._curve_groups: tuple[Group, ...] = ()
         best_plan(*Worth(cell, cell.groups[0]).plan_problem(0, 0, range(1), 0.0, 1.0))  # compiles
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> list[Viewer]:
@@ -103,6 +103,9 @@ class Minerva(Scheduler):
             )
             flow.new_bytes = self._slots_waited[viewer] = 0
             if viewer.history and viewer.segments_left != 0:
+                if self._curve_groups is not self._cell.arrived_groups:
+                    self._curve_groups = self._cell.arrived_groups
+                    self._utilities, self._rates_bps = _mean_curve(self._cell)
                 usual_bps = np.interp(self._utility(viewer, flow), self._utilities, self._rates_bps)
                 ratio = min(flow.rate_bps, self._rates_bps[-1]) / usual_bps
                 flow.weight = min(max(float(ratio), self.least_weight), self.most_weight)
@@ -128,11 +131,11 @@ class Minerva(Scheduler):
 
 
 def _mean_curve(cell: Cell) -> tuple[Floats, Floats]:
-    """The QoE that the cell's videos give at each steady rate, on average, and those rates."""
-    rungs_bps = sorted({rate_bps for group in cell.groups for rate_bps in group.ladder.bitrates_bps})
+    """The QoE that the videos requested so far give at each steady rate, on average, and those rates."""
+    rungs_bps = sorted({rate_bps for group in cell.arrived_groups for rate_bps in group.ladder.bitrates_bps})
     rates_bps = np.array([rungs_bps[0] / 8, rungs_bps[0] / 4, rungs_bps[0] / 2, *rungs_bps])
     curves = []
-    for group in cell.groups:
+    for group in cell.arrived_groups:
         worth, ladder = Worth(cell, group), group.ladder
         stalls_s = ladder.segment_duration_s * np.maximum(ladder.bitrates_bps[0] / rates_bps - 1, 0)
         utilities = np.interp(rates_bps, ladder.bitrates_bps, worth.typical_utilities())

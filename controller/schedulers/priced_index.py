@@ -11,8 +11,7 @@ from abrlab import Cell, Scheduler, Viewer
 from abrlab.controller.planner.fairness import DEFAULT_FAIRNESS
 from abrlab.controller.planner.index import PlannerIndex
 from abrlab.controller.planner.market import Market
-from abrlab.controller.slot_model.index_scheduler import RelaxedIndexScheduler
-from abrlab.controller.slot_model.pricing import SlotPricing
+from abrlab.controller.slot_model.index_scheduler import RelaxedIndexScheduler, suits_slot_model
 
 
 @dataclass
@@ -31,23 +30,19 @@ class PricedIndex(Scheduler):
 
     def prepare(self, cell: Cell) -> None:
         self._cell = cell
-        self._on_slot_model = self._suits_slot_model()
+        self._on_slot_model = suits_slot_model(cell)
         self._inner = self._prepared(self._on_slot_model)
         if self.fairness != DEFAULT_FAIRNESS and not any(Market.steers(cell, group) for group in cell.groups):
             cell.warn("priced-index: `fairness` acts through the policy `planner`, which no group uses")
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> Iterable[Viewer]:
-        if self._suits_slot_model() != self._on_slot_model:  # a policy was swapped in mid-run
+        if suits_slot_model(self._cell) != self._on_slot_model:  # A group arrived, or a policy was swapped.
             self._on_slot_model = not self._on_slot_model
             self._cell.in_background(partial(self._prepared, self._on_slot_model), self._use)
         return self._inner.rank(waiting, now_s)
 
     def served(self, viewer: Viewer, size_bytes: float, airtime_s: float, now_s: float) -> None:
         self._inner.served(viewer, size_bytes, airtime_s, now_s)
-
-    def _suits_slot_model(self) -> bool:
-        cell = self._cell
-        return cell.groups[0].table is not None or all(SlotPricing.steers(cell, g) for g in cell.groups)
 
     def _prepared(self, on_slot_model: bool) -> Scheduler:
         scheduler = RelaxedIndexScheduler() if on_slot_model else PlannerIndex(self.fairness)

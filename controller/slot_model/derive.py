@@ -56,7 +56,8 @@ class ByteLinkClient:
 ClientModel = SlotModel | ByteLinkClient
 
 
-def client_model(cell: Cell, group: Group) -> ClientModel:
+def client_model(cell: Cell, group: Group, unit_s: float | None = None) -> ClientModel:
+    """Costs are scaled to segments of `unit_s`, which by default are the first group's."""
     if group.table:
         model = SlotModel.of_table(group.table, group.weight, cell)
         model.check_size(f"clients {group.name!r}")
@@ -80,7 +81,7 @@ def client_model(cell: Cell, group: Group) -> ClientModel:
         qoe.stall_count_penalty,
         qoe.switch_penalty,
         # QoE is a mean by segment, and the model's cost a mean by time.
-        group.weight * ladder.segment_duration_s / cell.groups[0].ladder.segment_duration_s,
+        group.weight * ladder.segment_duration_s / (unit_s or cell.groups[0].ladder.segment_duration_s),
         cell.peak_power,
     )
 

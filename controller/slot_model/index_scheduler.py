@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 from abrlab import Cell, Scheduler, Viewer
+from abrlab.controller.cell import opening_groups
 from abrlab.controller.slot_model.indices import RelaxedIndex, SlotIndex
 from abrlab.controller.slot_model.model import state_in
 from abrlab.controller.slot_model.pricing import SlotPricing
@@ -18,6 +19,14 @@ _LEAST_RATE_RATIO = 0.3
 """A measured rate is only as new as the last transmission, so a bad one must not shut a viewer out."""
 
 
+def suits_slot_model(cell: Cell) -> bool:
+    """Whether the links are tables, or every group so far has one of the paper's policies."""
+    if cell.groups[0].table:
+        return True
+    groups = cell.arrived_groups or opening_groups(cell)
+    return bool(groups) and all(SlotPricing.steers(cell, group) for group in groups)
+
+
 class IndexScheduler(Scheduler):
     """A subclass lists its `SlotIndex` in `works_with`. Ties go to the emptier buffer, then by wait."""
 
@@ -25,6 +34,7 @@ class IndexScheduler(Scheduler):
         self._index = next(kind for kind in self.works_with if issubclass(kind, SlotIndex))
         self._pricing = cell.shared(SlotPricing)
         self._pricing.prepare(self._index)
+        self._pricing.show_prices()
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> list[Viewer]:
         pricing = self._pricing

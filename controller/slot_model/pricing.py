@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from abrlab import Cell, Coordinator, Group, Viewer
+from abrlab.controller.cell import opening_groups
 from abrlab.controller.slot_model.board import PriceBoard
 from abrlab.controller.slot_model.derive import client_model
 from abrlab.controller.slot_model.equilibrium import FIRST_PRICES, ClientTables, Equilibrium, find_equilibrium
@@ -25,6 +26,7 @@ from abrlab.controller.slot_model.thresholds import Thresholds
 _GATHER_S = 0.2
 """Changes this close together share one search."""
 _MOST_SAMPLES_A_SLOT = 100
+_USUAL_SEGMENT_S = 1.0
 
 
 class SlotPricing(Coordinator):
@@ -33,7 +35,8 @@ class SlotPricing(Coordinator):
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
         self.byte_links = not cell.groups[0].table
-        self.models = {group: client_model(cell, group) for group in cell.groups}
+        unit_s = next((group.ladder.segment_duration_s for group in opening_groups(cell)), _USUAL_SEGMENT_S)
+        self.models = {group: client_model(cell, group, unit_s) for group in cell.groups}
         self.board = PriceBoard()
         self.clients: dict[Viewer, PricedClient] = {}
         self.equilibrium: Equilibrium | None = None
@@ -46,7 +49,7 @@ class SlotPricing(Coordinator):
         self._indices = frozenset[type[SlotIndex]]()
         self._now_s = self._next_sample_s = self._cost_sum = 0.0
         self._due_s = math.inf
-        self._busy = self._new_listeners = self._told_of_unserved = False
+        self._busy = self._new_listeners = self._told_of_unserved = self._shows_prices = False
         self._slots = 0
 
     def prepare(self, index: type[SlotIndex] | None = None) -> None:
@@ -62,6 +65,12 @@ class SlotPricing(Coordinator):
                 self._adopt(self._search(counts)())
         self._search_within(_GATHER_S)
 
+    def show_prices(self) -> None:
+        """Make these prices the cell's. Until then, only a group that is still to come may need them."""
+        self._shows_prices = True
+        if self.equilibrium:
+            self.cell.power_price, self.cell.airtime_price = self.equilibrium.prices
+
     def client(self, viewer: Viewer) -> PricedClient | None:
         """None while nothing is known of its link, and in `replay`, where there is no access point."""
         if client := self.clients.get(viewer):
@@ -75,7 +84,7 @@ class SlotPricing(Coordinator):
     def listen(self, viewer: Viewer) -> None:
         """This viewer's client has come to answer for itself."""
         if (client := self.client(viewer)) and not client.listening:
-            client.listening = self._new_listeners = True
+            client.listening = self._new_listeners = self._shows_prices = True
             self._search_within(_GATHER_S)
 
     def joined(self, viewer: Viewer, now_s: float) -> None:
@@ -173,7 +182,8 @@ class SlotPricing(Coordinator):
 
     def _adopt(self, equilibrium: Equilibrium) -> None:
         self.equilibrium, tables = equilibrium, equilibrium.tables
-        self.cell.power_price, self.cell.airtime_price = equilibrium.prices
+        if self._shows_prices:
+            self.show_prices()
         clients = list(self.clients.items())
         for _, client in clients:
             client.tables = tables.get(client.model, client.tables)

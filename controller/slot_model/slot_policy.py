@@ -34,6 +34,7 @@ class SlotPolicy(Policy):
     def start(self, cell: Cell, viewer: Viewer) -> None:
         self._cell, self._viewer = cell, viewer
         self._pricing = cell.shared(SlotPricing)
+        self._pricing.show_prices()
         self._link = LinkSummary()
         self._looked_up: tuple[Actions, float] | None = None
         """The last actions followed, by level up to the buffer's, and the length of a level."""

@@ -222,7 +222,11 @@ class Recorder:
         return (
             summary
             | dict(more)
-            | {"warnings": list(cell.warnings), "clients": clients, "background": background}
+            | {
+                "warnings": [*experiment.warnings, *cell.warnings],
+                "clients": clients,
+                "background": background,
+            }
         )
 
     def _delivered(self, station: Station, transfer: Transfer | None, plays_s: list[float]) -> None:

@@ -62,6 +62,8 @@ class Experiment:
         self.scenario = scenario
         self.name, self.duration_s = scenario.name, scenario.duration
         self._prepared = False
+        self.warnings: list[str] = []
+        """Those that tell of the future. They are kept out of the cell's, which plugins can read."""
         self.qoe_model, self.plugins, self.links = parts.qoe_model, parts.plugins, parts.links
         self.contents = (
             open_contents(scenario, progress, encodes) if ladders is None else filler_contents(ladders)
@@ -129,7 +131,7 @@ class Experiment:
             if start_s < stop_s - self.cell.slot_s
         ]
         if clients.count and not visits:
-            self.cell.warn(f"clients.{clients.name}: nobody arrives in time; lower arrivals.every")
+            self.warnings.append(f"clients.{clients.name}: nobody arrives in time; lower arrivals.every")
         return visits
 
     def _plan(

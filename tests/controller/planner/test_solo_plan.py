@@ -107,7 +107,7 @@ def test_a_video_too_long_for_a_table_is_planned_on_mean_sizes_but_for_the_segme
     ladder = even_ladder((0.5, 1, 2), 300)
     heavy = tuple(8 * size for size in ladder.sizes(0))
     ladder = replace(ladder, sizes_bytes=(*ladder.sizes_bytes[:9], heavy, *ladder.sizes_bytes[10:]))
-    plan = planned(ladder, loops=loops, most_values=10**6)
+    plan = planned(ladder, loops=loops, on_mean_sizes=True)
     belief = Belief(math.log(3e6), math.log(3e6), VARIATIONS[0], 50.0)
     assert len(plan.values) <= 48
     assert [best_rung(plan, belief, segment, 6.0, 2) for segment in (8, 299)] == [2, 2]
@@ -156,5 +156,5 @@ def test_training_on_links_where_nothing_can_be_gained_changes_nothing():
 
 def test_the_longest_buffer_and_ladder_keep_the_table_within_its_limit():
     video = PlannedVideo(even_ladder([0.01 * 1.2**rung for rung in range(64)], 1000, 1.0), Linear())
-    plan = solve(SOLO, video, video.terms(3600.0, 0.0, False), False)
+    plan = solve(SOLO, video, video.terms(3600.0, 0.0, False), False, video.is_too_long())
     assert plan.values.size <= solo_plan.MOST_VALUES
