@@ -45,23 +45,41 @@ def cache_limit_bytes() -> int:
 class CacheLease:
     """The entry `kind/key`, which stays until `release`, or until nothing refers to the lease any more.
 
-    `key` is a `fingerprint`. On a miss, `build` fills a draft folder, which then takes the entry's name.
-    Pruning looks at every entry, so a caller that adds many small ones turns `prunes` off and does it itself.
+    `key` is a `fingerprint`. On a miss, `build` fills a draft folder, which then takes the entry's name, and
+    the cache is pruned. An existing entry for which `is_intact` returns False is built again.
     """
 
-    def __init__(self, kind: str, key: str, build: Callable[[Path], None], prunes: bool = True) -> None:
+    def __init__(
+        self,
+        kind: str,
+        key: str,
+        build: Callable[[Path], None],
+        is_intact: Callable[[Path], bool] = lambda folder: True,
+    ) -> None:
         self.folder = folder = cache_root() / kind / key
-        limit_bytes, built = cache_limit_bytes(), False
+        limit_bytes, built, checked = cache_limit_bytes(), False, False
         with writing(folder):
             while True:
                 lock = _share(folder)
                 self.release = weakref.finalize(self, _close, lock)
-                if folder.is_dir():
+                exists = folder.is_dir()
+                if exists and (built or checked or is_intact(folder)):
                     break
                 self.release()
-                built |= _build(folder, build, prunes)
-        if built and prunes:
+                if exists:
+                    remove_entry(folder)  # This fails if another process is using it.
+                    checked = True
+                else:
+                    built |= _build(folder, build)
+        if built:
             keep_within(limit_bytes)
+
+
+def add_entry(kind: str, key: str, build: Callable[[Path], None]) -> None:
+    """Build an entry unless it exists. It does not prune, which is too slow for each small entry."""
+    folder = cache_root() / kind / key
+    with writing(folder):
+        _build(folder, build)
 
 
 def keep_within(limit_bytes: int) -> None:
@@ -103,24 +121,38 @@ def prune_cache(limit_bytes: int) -> list[CacheEntry]:
 
 def remove_entry(folder: Path) -> bool:
     """False if the entry is in use, or is not ours to delete."""
-    with suppress(OSError), _alone(folder) as lock:
-        if lock is not None:
-            if was_whole := folder.is_dir():
-                _remove(folder.rename(_new_draft(folder)))  # so that half of it never passes for the whole
-            if not (was_whole and _HAS_LOCKS):  # Or else its build has removed them.
-                _remove_drafts(folder)
-            _lock_path(folder).unlink()
-            return True
+    lock_path = _lock_path(folder)
+    with suppress(OSError):
+        if _HAS_LOCKS:
+            with _alone(folder) as lock:
+                if lock is None:
+                    return False
+                _remove_files(folder)
+                lock_path.unlink()
+        else:
+            # Windows refuses to delete a file that is open, so this fails if the entry is in use.
+            lock_path.unlink()
+            lock_path.touch()  # If the removal is interrupted, the entry is still known to be ours.
+            _remove_files(folder)
+            lock_path.unlink()
+        return True
     return False
 
 
-def _build(folder: Path, build: Callable[[Path], None], is_rare: bool) -> bool:
+def _remove_files(folder: Path) -> None:
+    if was_whole := folder.is_dir():
+        _remove(folder.rename(_new_draft(folder)))  # so that half of it never passes for the whole
+    if not (was_whole and _HAS_LOCKS):  # Or else its build has removed them.
+        _remove_drafts(folder)
+
+
+def _build(folder: Path, build: Callable[[Path], None]) -> bool:
     with _alone(folder) as lock:
         if lock is None or folder.is_dir():
             time.sleep(random.SystemRandom().uniform(0, 0.02))  # Two that missed at once must not meet again.
             return False
         # Looking for drafts lists every entry. A lock that was never written to has had none.
-        if _HAS_LOCKS and (is_rare or os.fstat(lock).st_size):
+        if _HAS_LOCKS and os.fstat(lock).st_size:
             _remove_drafts(folder)
         os.write(lock, b"?")
         draft = _new_draft(folder)

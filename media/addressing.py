@@ -38,7 +38,7 @@ class _Addressing:
 
     def __init__(self, representation: Representation, store: MediaStore) -> None:
         self._representation, self._store = representation, store
-        self._url = store.resolver(representation.base_urls)
+        self._url = store.resolver(representation.base_urls, representation.url_queries(store.manifest_query))
         found = [each for level in representation.levels for form in _FORMS for each in level.findall(form)]
         self._form = next((each.tag for each in found if each.tag != "SegmentBase"), "SegmentBase")
         self._elements = [each for each in found if each.tag in (self._form, "SegmentBase")]
@@ -50,6 +50,7 @@ class _Addressing:
         if self._form == "SegmentTemplate" and "endNumber" in self._attributes:
             self._most_segments = self._number("endNumber") - self._first_number + 1
         self._warnings: list[str] = []
+        self._gaps: dict[int | Fraction, int] = {}
 
     def track(self) -> Track:
         representation, init = self._representation, self._init()
@@ -82,6 +83,7 @@ class _Addressing:
             period_start,
             end < times[kept.stop],
             tuple(self._warnings),
+            self._gaps,
         )
 
     def _sized(self, span: Span, seconds: float) -> Span:
@@ -210,7 +212,7 @@ class _Addressing:
         period_s = self._representation.period_s
         length = period_s * self._timescale if period_s else None
         for timeline in self._children("SegmentTimeline"):
-            times = read_timeline(timeline, self._offset + math.ceil(length) if length else None)
+            times, self._gaps = read_timeline(timeline, self._offset + math.ceil(length) if length else None)
             return times if most is None else times[: max(most, 0) + 1]
         if length and most == 1 and "duration" not in self._attributes:
             return [self._offset, self._offset + length]

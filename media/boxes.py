@@ -3,8 +3,8 @@
 Walking boxes stops at the first that does not fit. A box too short for its fields raises `struct.error`.
 """
 
-from collections.abc import Iterator
-from struct import unpack_from
+from collections.abc import Iterator, Mapping
+from struct import pack_into, unpack_from
 from typing import NamedTuple
 
 Data = bytes | bytearray
@@ -51,15 +51,50 @@ def find(data: Data, path: bytes, within: Box | None = None) -> list[Box]:
 def tracks(init: Data) -> dict[int, Box]:
     """By id; empty if this is not an MP4 initialisation segment."""
     found = find(init, b"moov/trak")
-    return {_after_dates(init, box): track for track in found for box in find(init, b"tkhd", track)}
+    return {
+        uint(init, _past_dates(init, box)): track for track in found for box in find(init, b"tkhd", track)
+    }
 
 
 def track_handled_by(init: Data, handler: bytes) -> int:
     """The id of the first track of that kind, such as `vide`. No track has the id 0."""
-    for track_id, track in tracks(init).items():
-        if any(init[box.body + 8 : box.body + 12] == handler for box in find(init, b"mdia/hdlr", track)):
-            return track_id
-    return 0
+    return next((track_id for track_id, kind in _handlers(init).items() if kind == handler), 0)
+
+
+def _handlers(init: Data) -> dict[int, bytes]:
+    return {
+        track_id: bytes(init[box.body + 8 : box.body + 12])
+        for track_id, track in tracks(init).items()
+        for box in find(init, b"mdia/hdlr", track)
+    }
+
+
+def matching_track_ids(init: Data, model: Data) -> dict[int, int]:
+    """New ids by old, so that each track gets the id that the same kind of track has in `model`."""
+    offered, new_ids = _handlers(model), {}
+    unused = max([0, *offered, *tracks(init)]) + 1
+    for track_id, handler in _handlers(init).items():
+        if match := next((other for other, kind in offered.items() if kind == handler), 0):
+            new_ids[track_id] = match
+            del offered[match]
+        elif track_id in tracks(model):
+            new_ids[track_id], unused = unused, unused + 1
+    return {old: new for old, new in new_ids.items() if old != new}
+
+
+def renumber_tracks(data: bytearray, new_ids: Mapping[int, int]) -> None:
+    """Change track ids in place, in an initialisation segment or a media segment."""
+    paths = (b"moov/mvex/trex", b"moov/mvex/trep", b"sidx", b"prft", b"moof/traf/tfhd")
+    places = [box.body + 4 for path in paths for box in find(data, path)]
+    places += [_past_dates(data, box) for box in find(data, b"moov/trak/tkhd")]
+    for references in find(data, b"moov/trak/tref"):
+        for box in children(data, references.body, references.end):
+            places += range(box.body, box.end - 3, 4)
+    for at in places:
+        pack_into(">I", data, at, new_ids.get(uint(data, at), uint(data, at)))
+    for box in find(data, b"moov/mvhd"):  # Its last field is next_track_ID, which must exceed all the ids.
+        next_id = max(uint(data, box.end - 4), max(new_ids.values()) + 1)
+        pack_into(">I", data, box.end - 4, min(next_id, 2**32 - 1))
 
 
 def timescales(init: Data) -> dict[int, int]:
@@ -68,12 +103,13 @@ def timescales(init: Data) -> dict[int, int]:
         track_id: timescale
         for track_id, track in tracks(init).items()
         for box in find(init, b"mdia/mdhd", track)
-        if (timescale := _after_dates(init, box))
+        if (timescale := uint(init, _past_dates(init, box)))
     }
 
 
-def _after_dates(init: Data, box: Box) -> int:
-    return uint(init, box.body + (20 if uint(init, box.body) >> 24 else 12))
+def _past_dates(init: Data, box: Box) -> int:
+    """Where the field after the creation and modification times lies, in `tkhd` or `mdhd`."""
+    return box.body + (20 if uint(init, box.body) >> 24 else 12)
 
 
 def usual_durations(init: Data) -> dict[int, int]:

@@ -59,7 +59,8 @@ class DashContent(Content):
         start_s = top.seconds(0)
         lap_s = top.seconds(count) - start_s
         limits.check_limit("the video's seconds", int(lap_s), limits.RUN_SECONDS)
-        self._rungs = [LoopedTrack(store, track, range(count), lap_s) for track in tracks]
+        top_init = store.read_init(top.init) if top.init else b""
+        self._rungs = [LoopedTrack(store, track, range(count), lap_s, ids_from=top_init) for track in tracks]
         self._audio = audio_beside(store, find_track(audio, store), start_s, lap_s) if audio else None
         timeline = self._rungs[-1].timeline()
         heights = tuple(whole_number(track.attributes, "Representation", "height", 0) for track in tracks)

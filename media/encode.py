@@ -1,6 +1,7 @@
 """Any video as a DASH folder in the cache, encoded once for each content and settings."""
 
 import math
+from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
 
@@ -46,8 +47,18 @@ def cached_encode(source: Path | None, settings: EncodeSettings, progress: Progr
 
     def build(draft: Path) -> None:
         package(Recipe(probe(source) if source else GENERATED, settings), key, draft, progress)
+        if encode_key(source, settings) != key:
+            raise InputError(f"{source}: the file changed while it was being encoded; run this again")
 
-    return CacheLease("media", key, build)
+    return CacheLease("media", key, build, is_intact)
+
+
+def is_intact(folder: Path) -> bool:
+    """Whether the folder still holds an encode's segments, with the sizes that were written."""
+    with suppress(InputError):
+        _open(folder)
+        return True
+    return False
 
 
 def encode_key(source: Path | None, settings: EncodeSettings) -> str:
@@ -59,8 +70,7 @@ def encode_key(source: Path | None, settings: EncodeSettings) -> str:
 
 def open_encoded(folder: Path, source: Path | None) -> Content:
     try:
-        content = open_manifest(folder / MANIFEST_NAME)
-        damage = read_ladder(folder / LADDER_NAME).get("source_damage")
+        content, damage = _open(folder)
     except InputError as error:
         raise RunError(
             f"the encode in {folder} is damaged; delete that folder and run again ({error})"
@@ -71,3 +81,10 @@ def open_encoded(folder: Path, source: Path | None) -> Content:
             f"{content.ladder.duration_s:.4g} s that were encoded may lack frames; copy it again if you can",
         )
     return content
+
+
+def _open(folder: Path) -> tuple[Content, str | None]:
+    content, stored = open_manifest(folder / MANIFEST_NAME), read_ladder(folder / LADDER_NAME)
+    if stored.get("sizes_bytes") != [list(row) for row in content.ladder.sizes_bytes]:
+        raise InputError(f"its segments do not have the sizes in {LADDER_NAME}")
+    return content, stored.get("source_damage")

@@ -8,8 +8,7 @@ from tempfile import TemporaryDirectory
 
 from abrlab.errors import InputError
 from abrlab.media.content import Content
-from abrlab.media.dash import open_manifest
-from abrlab.media.encode import cached_encode, encode_key, open_encoded
+from abrlab.media.encode import cached_encode, encode_key, is_intact, open_encoded
 from abrlab.media.ladder_file import LADDER_NAME, MANIFEST_NAME, read_ladder
 from abrlab.media.settings import EncodeSettings
 from abrlab.progress import Progress
@@ -39,9 +38,7 @@ def export_encode(source: Path, settings: EncodeSettings, out: Path, progress: P
 
 def _already_there(out: Path, key: str) -> bool:
     with suppress(InputError):
-        if read_ladder(out / LADDER_NAME).get("encode_key") == key:
-            open_manifest(out / MANIFEST_NAME)
-            return True
+        return read_ladder(out / LADDER_NAME).get("encode_key") == key and is_intact(out)
     return False
 
 

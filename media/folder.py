@@ -4,14 +4,14 @@ import os
 import posixpath
 import re
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from urllib.parse import unquote
 
 from abrlab import limits
 from abrlab.errors import InputError, quote
-from abrlab.media.store import BaseUrls, MediaStore, Span
+from abrlab.media.store import BaseUrls, Expected, MediaStore, Span, UrlQuery
 
 _ABSOLUTE = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]*:|[/\\]")
 _NO_SURPRISES = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
@@ -33,8 +33,9 @@ class MediaFolder(MediaStore):
     def __init__(self, root: Path) -> None:
         self._root = os.path.join(os.path.realpath(root), "")
         self._real_folders: dict[str, str] = {}
+        self._file_bytes: dict[str, int] = {}
 
-    def resolver(self, base_urls: BaseUrls) -> Callable[[str], str]:
+    def resolver(self, base_urls: BaseUrls, queries: Sequence[UrlQuery]) -> Callable[[str], str]:
         """Of several BaseURLs, a relative one is the one on disk."""
         base = ""
         for choices in base_urls:
@@ -58,20 +59,22 @@ class MediaFolder(MediaStore):
             ) from None
         if not stat.S_ISREG(status.st_mode) or not status.st_size:
             raise InputError(f"{quote(url)} is empty or is not a plain file; copy the media again")
+        self._file_bytes[path] = status.st_size
         return Span(path, 0, status.st_size)
 
-    def read(self, span: Span) -> bytes:
+    def read(self, span: Span, expected: Expected | None = None) -> bytes:
         """Links are followed afresh, since the folder may have changed since it was opened."""
         limits.check_limit(f"{span.path}: bytes in one segment", span.length, limits.SEGMENT_BYTES)
         path = self._inside(os.path.realpath(span.path), span.path)
         try:
             with open(path, "rb", opener=lambda name, flags: os.open(name, flags | _NO_SURPRISES)) as file:
+                file_bytes = file.seek(0, os.SEEK_END)
                 file.seek(span.offset)
                 data = file.read(span.length) or b""
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error.strerror})") from None
-        if len(data) != span.length:
-            raise InputError(f"{path}: the file has shrunk since the manifest was read")
+        if len(data) != span.length or file_bytes != self._file_bytes[span.path]:
+            raise InputError(f"{path}: the file has changed since the manifest was read; start abrlab again")
         return data
 
     def _locate(self, url: str) -> str:

@@ -34,6 +34,28 @@ class SampleRun(NamedTuple):
             ticks = uint(segment, self.track_header.body + 8 + 8 * (flags & 1) + 2 * (flags & 2))
         return repeat(ticks, min(self.samples, len(segment)))
 
+    def sizes(self, segment: Data) -> Iterator[int]:
+        """Each sample's bytes, or nothing if only the initialisation segment states them."""
+        if self.flags & 0x200:
+            return (uint(segment, self.field(0x200, sample) or 0) for sample in range(self.samples))
+        at = self.default_size_field(segment)
+        return iter(()) if at is None else repeat(uint(segment, at), min(self.samples, len(segment)))
+
+    def default_size_field(self, segment: Data) -> int | None:
+        """Where the `tfhd` box states the size of samples that have none of their own, if it does."""
+        flags = uint(segment, self.track_header.body)
+        at = self.track_header.body + 8 + 8 * (flags & 1) + 4 * (flags & 0xA).bit_count()
+        return at if flags & 0x10 else None
+
+    def data_start(self, segment: Data) -> int | None:
+        """Where its first sample lies, if that is stated relative to the fragment."""
+        flags = uint(segment, self.track_header.body)
+        if flags & 1 or not self.flags & 1:
+            return None
+        if not flags & 0x20000 and len(find(segment, b"traf", self.fragment)) > 1:
+            return None  # Without default-base-is-moof, a track's data follows that of the track before.
+        return self.fragment.start + int(unpack_from(">i", segment, self.box.body + 8)[0])
+
 
 def sample_runs(segment: Data) -> list[SampleRun]:
     return [

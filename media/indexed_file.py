@@ -61,7 +61,7 @@ def _read_index(
             f"{file_name(file.path)} has no MP4 segment index (sidx), which SegmentBase needs; "
             "WebM cues and plain MP4 files are not supported, so give the video to `abrlab encode`"
         )
-    data = store.read_header(box)
+    data = store.read_index(box)
     try:
         index = boxes.segment_index(data, next(boxes.children(data)))
     except struct.error:

@@ -12,7 +12,7 @@ from abrlab.media import boxes, fragments
 from abrlab.media.indexed_file import first_box
 from abrlab.media.mpd_writer import Timeline
 from abrlab.media.parameter_sets import ParameterSets, read_parameter_sets, with_parameter_sets
-from abrlab.media.store import MediaStore, Unavailable
+from abrlab.media.store import Expected, MediaStore, Unavailable
 from abrlab.media.track import Track
 
 _IN_STEP_S = Fraction(1, 10)
@@ -20,7 +20,11 @@ _IN_STEP_S = Fraction(1, 10)
 
 
 class LoopedTrack:
-    """Serves `track`'s segments numbered `kept`, `lead_in_s` into each lap of `lap_s`."""
+    """Serves `track`'s segments numbered `kept`, `lead_in_s` into each lap of `lap_s`.
+
+    Its tracks take the ids that they have in the initialisation segment `ids_from`. Players such as Media3
+    need all rungs to use the same ids.
+    """
 
     def __init__(
         self,
@@ -29,6 +33,7 @@ class LoopedTrack:
         kept: range,
         lap_s: Fraction,
         lead_in_s: Fraction = Fraction(),
+        ids_from: bytes = b"",
     ) -> None:
         self._store, self._lap_s, self._lead_in_s = store, lap_s, lead_in_s
         finer = 1000 if track.timescale < 1000 else 1  # or a short last segment could not be stated
@@ -37,10 +42,15 @@ class LoopedTrack:
         self.attributes = track.attributes
         self._outlasts_lap = track.kind == "audio" or track.is_cut_short
         self.spans = track.segments[kept.start : kept.stop]
-        self.init = store.read_header(track.init) if track.init else b""
+        self._track, self._kept = track, kept
+        self.init = self._stored_init = store.read_init(track.init) if track.init else b""
+        self._new_ids: dict[int, int] = {}
         self._scales: dict[int, int] = {}
         self._parameter_sets: ParameterSets | None = None
         with suppress(struct.error):
+            if new_ids := boxes.matching_track_ids(self.init, ids_from):
+                boxes.renumber_tracks(init := bytearray(self.init), new_ids)
+                self.init, self._new_ids = bytes(init), new_ids
             self._scales = boxes.timescales(self.init)
             self._parameter_sets = read_parameter_sets(self.init)
         if boxes.is_encrypted(self.init):
@@ -60,8 +70,10 @@ class LoopedTrack:
 
     def segment(self, number: int) -> bytes:
         lap, position = divmod(number, len(self.spans))
-        data = bytearray(self._store.read(self.spans[position]))
+        data = bytearray(self._store.read(self.spans[position], self._expected(self._kept[position])))
         with suppress(struct.error):  # damaged boxes are the player's to judge
+            if self._new_ids:
+                boxes.renumber_tracks(data, self._new_ids)
             if self.is_mp4 and (shift_s := lap * self._lap_s + self._lead_in_s - self._origin_s):
                 fragments.shift(data, self._scales, shift_s)
             if self._outlasts_lap and len(self._scales) == 1 and position == len(self.spans) - 1:
@@ -70,6 +82,17 @@ class LoopedTrack:
                 left_s = (lap + 1) * self._lap_s - (fragments.decode_start_s(data, self._scales) or 0)
                 fragments.cut_short(data, boxes.usual_durations(self.init), math.floor(left_s * scale))
         return bytes(data)
+
+    def _expected(self, number: int) -> Expected:
+        track = self._track
+        start, end = track.times[number : number + 2]
+        return Expected(
+            self._stored_init,
+            Fraction(start, track.timescale),
+            Fraction(end - track.gaps.get(end, 0) - start, track.timescale),
+            track.segments[number + 1] if number + 1 < len(track.segments) else None,
+            track.segments[-1],
+        )
 
     @cached_property
     def steering_prefix(self) -> bytes:
@@ -90,7 +113,8 @@ class LoopedTrack:
         with suppress(struct.error, Unavailable):
             # No clock is below 0, so the first segment need not be looked at then.
             if stated_s and self.is_mp4 and (fragment := first_box(self._store, self.spans[0], b"moof")):
-                decoded_s = fragments.decode_start_s(self._store.peek(fragment), self._scales)
+                scales = boxes.timescales(self._stored_init)
+                decoded_s = fragments.decode_start_s(self._store.peek(fragment), scales)
                 return stated_s if decoded_s is None else min(stated_s, decoded_s)
         return stated_s
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
+from urllib.parse import unquote
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException
@@ -12,9 +13,11 @@ from defusedxml.ElementTree import fromstring
 
 from abrlab import limits
 from abrlab.errors import InputError, quote
-from abrlab.media.store import BaseUrls
+from abrlab.media.store import BaseUrls, UrlQuery
 
 URL_CHARACTERS = 4096
+_QUERY_INFOS = 8
+"""On one level. The standard allows one."""
 
 _AMOUNT = r"(?:(\d{1,12}(?:[.,]\d{0,18})?)%s)?"
 _DURATION = re.compile(
@@ -24,12 +27,9 @@ _INHERITED = ("contentType", "mimeType", "codecs", "width", "height", "frameRate
 _VIDEO_CODECS = ("avc", "hev", "hvc", "vp0", "vp8", "vp9", "av01")
 _AUDIO_CODECS = ("mp4a", "opus", "ac-3", "ec-3", "flac", "vorbis")
 _ROLE_SCHEME = "urn:mpeg:dash:role:2011"
-# Colour, URL parameters and switching between sets: none changes what is shown, or where it lies on disk.
-_HARMLESS_PROPERTIES = (
-    "urn:mpeg:mpegb:cicp:",
-    "urn:mpeg:dash:urlparam:",
-    "urn:mpeg:dash:adaptation-set-switching:",
-)
+_URL_PARAMETER_SCHEME = "urn:mpeg:dash:urlparam:"
+# URL parameters are applied. Colour and switching between sets need no action.
+_KNOWN_PROPERTIES = (_URL_PARAMETER_SCHEME, "urn:mpeg:mpegb:cicp:", "urn:mpeg:dash:adaptation-set-switching:")
 
 
 class Programme(NamedTuple):
@@ -60,6 +60,11 @@ class Representation:
     programme: Programme
     unknown_property: str | None
     """The scheme of an EssentialProperty. DASH has a player leave out what it does not understand."""
+    query_infos: tuple[Element, ...]
+    """The elements that add URL parameters (DASH Annex I), from its own up to the MPD's."""
+
+    def url_queries(self, manifest_query: str) -> list[UrlQuery]:
+        return [_url_query(info, manifest_query) for info in self.query_infos]
 
     @property
     def name(self) -> str:
@@ -186,9 +191,10 @@ def _representations(root: Element, period: Element) -> Iterator[Representation]
         start_s = _seconds(period, "start") or 0
         period_s = whole_s - start_s if whole_s > start_s else whole_s
     period_urls = _base_urls(root) + _base_urls(period)
+    period_infos = _query_infos(period) + _query_infos(root)
     for group in period.findall("AdaptationSet"):
         group_urls, programme = period_urls + _base_urls(group), _programme(group)
-        unknown = _unknown_property(group)
+        unknown, group_infos = _unknown_property(group), _query_infos(group) + period_infos
         inherited = {name: group.attrib[name] for name in _INHERITED if name in group.attrib}
         for element in group.findall("Representation"):
             yield Representation(
@@ -198,6 +204,7 @@ def _representations(root: Element, period: Element) -> Iterator[Representation]
                 period_s,
                 programme,
                 unknown or _unknown_property(element),
+                _query_infos(element) + group_infos,
             )
 
 
@@ -214,8 +221,36 @@ def _programme(group: Element) -> Programme:
 
 def _unknown_property(element: Element) -> str | None:
     essential = element.findall("EssentialProperty")
-    unknown = (each for each in essential if not _scheme(each).startswith(_HARMLESS_PROPERTIES))
+    unknown = (each for each in essential if not _scheme(each).startswith(_KNOWN_PROPERTIES))
     return next((each.get("schemeIdUri") or "?" for each in unknown), None)
+
+
+def _query_infos(level: Element) -> tuple[Element, ...]:
+    """UrlQueryInfo and its two later forms, where they apply to segments."""
+    descriptors = (each for each in level if _scheme(each).startswith(_URL_PARAMETER_SCHEME))
+    infos = [info for each in descriptors for info in each if info.tag.endswith("UrlQueryInfo")]
+    return tuple(
+        info
+        for info in infos + level.findall("RequestParam")
+        if {"segment", "*"} & set(info.get("includeInRequests", "segment").split())
+    )[:_QUERY_INFOS]
+
+
+def _url_query(info: Element, manifest_query: str) -> UrlQuery:
+    """`@queryTemplate` picks from the manifest URL's query and `@queryString`. Nothing is re-encoded."""
+
+    def is_true(name: str) -> bool:
+        return info.get(name, "").strip().lower() in ("true", "1")
+
+    template, stated = info.get("queryTemplate", "$querypart$"), info.get("queryString", "")
+    limits.check_limit(f"{info.tag}: characters", len(template) + len(stated), URL_CHARACTERS)
+    given = "&".join(filter(None, [manifest_query if is_true("useMPDUrlQuery") else "", stated]))
+    values = {"": "$", "querypart": given}
+    for parameter in given.split("&"):
+        name, _, value = parameter.partition("=")
+        values[f"query:{unquote(name)}"] = value
+    text = re.sub(r"\$([^$]*)\$", lambda match: values.get(match[1], ""), template)
+    return UrlQuery(text.strip("?&"), is_true("sameOriginOnly"))
 
 
 def _scheme(descriptor: Element) -> str:

@@ -50,7 +50,11 @@ def with_parameter_sets(segment: bytes, sets: ParameterSets) -> bytes | None:
     """The segment with `sets` in its first picture, or None if it is not laid out for that."""
     every = sample_runs(segment)
     first = next((run for run in every if run.track_id == sets.track_id and run.samples), None)
-    if first is None or not first.flags & 1 or (size_at := first.field(0x200, 0)) is None:
+    if first is None or not first.flags & 1:
+        return None
+    is_alone = sum(run.samples for run in every if run.track_header == first.track_header) == 1
+    size_at = first.field(0x200, 0) or (first.default_size_field(segment) if is_alone else None)
+    if size_at is None:
         return None
     at = first.fragment.start + boxes.uint(segment, first.box.body + 8)
     holders = [box for box in boxes.find(segment, b"mdat") if box.body <= at < box.end]

@@ -24,7 +24,7 @@ class MediaClock:
     """Reads one track's timestamps. Its `timescale` is 0 if the media is not MP4."""
 
     def __init__(self, store: MediaStore, init: Span, kind: str) -> None:
-        self._store, header, self.timescale = store, store.read_header(init), 0
+        self._store, header, self.timescale = store, store.read_init(init), 0
         with suppress(struct.error):
             self._track_id = boxes.track_handled_by(header, _HANDLERS[kind])
             self._usual = boxes.usual_durations(header)
@@ -74,10 +74,14 @@ def within_period(
     return range(first, stop), times[stop] if times[stop] <= end + slack else end
 
 
-def read_timeline(timeline: Element, period_end: int | None) -> list[int]:
-    """A gap between two segments counts towards the first, so that later ones keep their times."""
+def read_timeline(timeline: Element, period_end: int | None) -> tuple[list[int], dict[int | Fraction, int]]:
+    """The segments' boundaries, and the length of each gap by the tick at which it ends.
+
+    A gap between two segments counts towards the first, so that later ones keep their times.
+    """
     entries = timeline.findall("S")
     times = [0]
+    gaps: dict[int | Fraction, int] = {}
     for position, entry in enumerate(entries):
         start, step = _start(entry, times[-1]), whole_number(entry.attrib, "S", "d")
         if not step or (len(times) > 1 and start <= times[-2]):
@@ -90,8 +94,10 @@ def read_timeline(timeline: Element, period_end: int | None) -> list[int]:
         else:
             count = whole_number(entry.attrib, "S", "r", 0) + 1
         limits.check_limit("segments", len(times) - 1 + count, limits.SEGMENTS)
+        if start > times[-1]:
+            gaps[start] = start - times[-1]
         times[-1:] = range(start, start + count * step + 1, step)
-    return times
+    return times, gaps
 
 
 def _start(entry: Element, default: int | None = None) -> int:

@@ -106,7 +106,8 @@ def content_digest(path: Path) -> str:
             lease = CacheLease(
                 "source-digests", key, lambda draft: write_whole(draft / "sha256", _sha256(path))
             )
-            return (lease.folder / "sha256").read_text()
+            if re.fullmatch(b"[0-9a-f]{64}", digest := (lease.folder / "sha256").read_bytes()):
+                return digest.decode()
         return _sha256(path)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; name a video file on this machine") from None

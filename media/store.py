@@ -2,7 +2,8 @@
 
 import posixpath
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 from abrlab.credentials import without_credentials
@@ -22,6 +23,25 @@ class Span(NamedTuple):
     """Set for the whole of a file on an origin, whose length has not been asked."""
 
 
+class UrlQuery(NamedTuple):
+    """Parameters that a manifest asks to have added to the URLs of its media."""
+
+    text: str
+    same_origin_only: bool
+
+
+class Expected(NamedTuple):
+    """What the manifest says of a media segment, against which an origin's response is checked."""
+
+    init: bytes
+    start_s: Fraction
+    duration_s: Fraction
+    following: Span | None
+    """The track's next segment."""
+    last: Span
+    """The track's last segment."""
+
+
 class Unavailable(InputError):
     """An origin did not give what it was asked for, after all tries."""
 
@@ -34,9 +54,11 @@ class Unavailable(InputError):
 class MediaStore(ABC):
     is_remote = False
     """Whether each look costs a request, so that no reader may look at every segment."""
+    manifest_query = ""
+    """The query of the manifest's URL."""
 
     @abstractmethod
-    def resolver(self, base_urls: BaseUrls) -> Callable[[str], str]:
+    def resolver(self, base_urls: BaseUrls, queries: Sequence[UrlQuery]) -> Callable[[str], str]:
         """What makes a URL for `holds` and `file` out of a reference under these BaseURLs."""
 
     @abstractmethod
@@ -51,15 +73,17 @@ class MediaStore(ABC):
         """The true length of a span's file."""
 
     @abstractmethod
-    def read(self, span: Span) -> bytes:
+    def read(self, span: Span, expected: Expected | None = None) -> bytes:
         """A media segment."""
 
-    def read_header(self, span: Span) -> bytes:
-        """An initialisation segment or an index: what segments are understood by."""
+    def read_init(self, span: Span) -> bytes:
+        return self.read(span)
+
+    def read_index(self, span: Span) -> bytes:
         return self.read(span)
 
     def peek(self, span: Span) -> bytes:
-        """A few bytes, near which the next few are likely to lie."""
+        """A few bytes from the start of a box, near which the next few are likely to lie."""
         return self.read(span)
 
     def exact(self, span: Span) -> Span:

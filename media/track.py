@@ -1,7 +1,7 @@
 """One Representation's bytes: where they are, and when they play."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 from abrlab.media.store import Span
@@ -24,6 +24,8 @@ class Track:
     is_cut_short: bool = False
     """Whether the Period ends within the last segment."""
     warnings: tuple[str, ...] = ()
+    gaps: Mapping[int | Fraction, int] = field(default_factory=dict)
+    """Ticks that hold no media, by the entry of `times` at which they end."""
 
     def seconds(self, boundary: int) -> Fraction:
         """That entry of `times`, on the presentation's clock."""

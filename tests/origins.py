@@ -18,6 +18,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         origin, self.name = self.server, unquote(urlsplit(self.path).path)[1:]
         origin.asked.append((self.name, self.headers))
+        origin.queries[self.name] = urlsplit(self.path).query
         faults = origin.faults.get(self.name)
         with suppress(OSError):
             (faults.pop(0) if faults else send_file)(self)
@@ -71,7 +72,7 @@ class Origin(ThreadingHTTPServer):
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.folder, self.site = folder, f"127.0.0.1:{self.server_port}"
         self.url = f"http{'s' if tls else ''}://{self.site}/"
-        self.asked, self.faults, self.sent_bytes = [], {}, 0
+        self.asked, self.queries, self.faults, self.sent_bytes = [], {}, {}, 0
         self.takes_ranges, self.authorization = True, None
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 

@@ -10,6 +10,8 @@ FORMS = {
     "a list": "-use_template 0",
     "byte ranges": "-single_file 1",
     "an index": "-single_file 1 -global_sidx 1",
+    "chunks": "-streaming 1 -frag_type duration -frag_duration 0.2",
+    "chunks without a timeline": "-streaming 1 -frag_type every_frame -use_timeline 0",
     "delimiters": "-x264-params aud=1",
     "HEVC": "-c:v libx265 -preset ultrafast -x265-params open-gop=0:scenecut=0:pools=none -an",
 }

@@ -95,6 +95,8 @@ class Access:
     def __init__(self, manifest: Url, other_hosts: Iterable[str], hosts_key: str) -> None:
         self._authorization, self._hosts_key = manifest.authorization, hosts_key
         self._home = {manifest[:3]}
+        self.is_signed = bool(manifest.query)
+        """Whether the manifest's URL has a query, which may be an access token."""
         if manifest.port == _PORTS[manifest.scheme]:
             self._home.add(("https", manifest.host, _PORTS["https"]))
         self._others = {allowed for text in other_hosts for allowed in parse_host(text)}
@@ -109,3 +111,14 @@ class Access:
 
     def authorization(self, url: Url) -> str:
         return url.authorization or (self._authorization if url[:3] in self._home else "")
+
+    def hint_for_403(self, url: Url) -> str:
+        if url.query:
+            return "if the URL's query is an access token, it may have expired, or may not cover this file"
+        if self.is_signed:
+            return (
+                "the query of the manifest's URL was not sent with this request. If it is an access token, "
+                "have the manifest pass it on with the property urn:mpeg:dash:urlparam:2014 (DASH Annex I), "
+                "or use a URL with the token in its path"
+            )
+        return ""

@@ -4,7 +4,6 @@ import math
 import zlib
 from collections.abc import Callable
 
-from abrlab.media import boxes
 from abrlab.media.origin.exchange import Fault, Reply, seconds_of
 from abrlab.media.store import Span, Unavailable
 
@@ -22,15 +21,6 @@ def check_media(reply: Reply) -> None:
         raise Fault("the reply is empty")
 
 
-def check_whole(segment: bytes) -> None:
-    """HTTP cannot show a cut in a reply of no stated length, nor a file that is half copied. MP4 can."""
-    found = list(boxes.children(segment))
-    kinds = [box.kind for box in found if box.kind in (b"styp", b"sidx", b"moof", b"mdat")]
-    rest = boxes.header(segment, found[-1].end if found else 0, len(segment))
-    if (rest and rest.kind in (b"moof", b"mdat")) or kinds[-1:] in ([b"styp"], [b"moof"]):
-        raise Fault("the segment is cut short")
-
-
 class ChangeWatch:
     """A newer date or another ETag may only mean a new copy. Then the headers that were read settle it."""
 
@@ -46,11 +36,16 @@ class ChangeWatch:
     def note_header(self, span: Span, data: bytes) -> None:
         self._headers[span] = zlib.crc32(data)
 
+    def check_length(self, path: str, file_bytes: int | None) -> None:
+        if file_bytes is not None and self.file_bytes.get(path, file_bytes) != file_bytes:
+            raise changed()
+
     def check(self, path: str, reply: Reply, is_part: bool) -> None:
         etag, modified, file_bytes = reply.version
         modified_s, where = seconds_of(modified) or 0.0, (path, reply.url.site)
-        if is_part and file_bytes is not None and self.file_bytes.setdefault(path, file_bytes) != file_bytes:
-            raise changed()
+        if is_part and file_bytes is not None:
+            self.check_length(path, file_bytes)
+            self.file_bytes[path] = file_bytes
         is_retagged = is_part and self._tags.setdefault(where, (etag, modified)) != (etag, modified)
         if is_retagged or modified_s > self._checked_s:
             self._check_headers()

@@ -1,5 +1,6 @@
 """Opening a manifest's URL."""
 
+import re
 from collections.abc import Iterable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
@@ -14,7 +15,7 @@ from abrlab.media.dash import DashContent, Request
 from abrlab.media.mpd_reader import Representation
 from abrlab.media.origin.access import DEFAULT_TIMEOUT_S, Access, Url
 from abrlab.media.origin.client import Client
-from abrlab.media.origin.exchange import Wanted
+from abrlab.media.origin.exchange import Fault, Reply, Wanted
 from abrlab.media.origin.flights import Flights
 from abrlab.media.origin.store import OriginStore
 from abrlab.media.store import MediaStore
@@ -35,19 +36,32 @@ def open_origin(
         raise InputError("a stored result keeps no credentials; give the whole URL again, with --set")
     address = Url.parse(url)
     client = Client(Access(address, other_hosts, hosts_key), timeout_s or DEFAULT_TIMEOUT_S)
-    reply = client.get([address], Wanted(limits.MANIFEST_BYTES))
-    if reply.is_page and b"<MPD" not in (reply.body or b""):
-        raise InputError(f"{address}: this is a web page; give the URL of a DASH manifest (.mpd)")
+    reply = client.get([address], Wanted(limits.MANIFEST_BYTES), _check_manifest)
+    client.access.is_signed |= bool(reply.url.query)
     store = OriginStore(client, reply)
     text = text_of(reply.body or b"", str(address), limits.MANIFEST_BYTES)
-    if "MPD" not in text and (kind := text_kind(text)):
-        raise InputError(f"{address}: this is {kind.name}, not a DASH manifest; {kind.advice}")
     content = OriginContent.described_by(text, str(address), store)
     if store.rangeless & content.indexed_paths:
         content.warnings += (
             f"{address}: the server ignores Range, so a rung's file is fetched whole when first wanted",
         )
     return content
+
+
+def _check_manifest(reply: Reply) -> None:
+    try:
+        text = text_of(reply.body or b"", "the response", limits.MANIFEST_BYTES)
+    except InputError as error:
+        raise Fault(str(error), tries=2) from None
+    if re.search(r"</(\w+:)?MPD\s*>", text):
+        return
+    if re.search(r"<(\w+:)?MPD\b", text):
+        raise Fault("the manifest is cut short")
+    if reply.is_page:
+        raise Fault("this is a web page; give the URL of a DASH manifest (.mpd)", tries=2)
+    if kind := text_kind(text):
+        raise Fault(f"this is {kind.name}, not a DASH manifest; {kind.advice}", tries=2)
+    raise Fault("this is not a DASH manifest; give the URL of one (.mpd)")
 
 
 class OriginContent(DashContent):

@@ -6,8 +6,10 @@ import os
 import re
 import ssl
 import threading
+import time
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from functools import cache
 from http import HTTPStatus
@@ -36,9 +38,13 @@ _starting = threading.Lock()
 class Fault(Exception):
     """A request failed. The text is abrlab's own, since a library's or a server's may repeat the URL."""
 
-    def __init__(self, reason: str, tries: int = TRIES, is_missing: bool = False) -> None:
+    def __init__(
+        self, reason: str, tries: int = TRIES, is_missing: bool = False, retry_after_s: float | None = None
+    ) -> None:
         super().__init__(reason)
         self.tries, self.is_missing = tries, is_missing
+        self.retry_after_s = retry_after_s
+        """If the server said when to ask again, it is asked until the timeout, whatever `tries` is."""
 
 
 class Version(NamedTuple):
@@ -70,11 +76,14 @@ class Reply(NamedTuple):
     is_page: bool = False
     ignored_range: bool = False
     is_encoded: bool = False
+    is_delimited: bool = True
+    """False if only the closing of the connection marked the end of the body."""
 
 
 def seconds_of(date: str) -> float | None:
     with suppress(ValueError, OverflowError):
-        return parsedate_to_datetime(date).timestamp()
+        parsed = parsedate_to_datetime(date)
+        return parsed.replace(tzinfo=parsed.tzinfo or UTC).timestamp()
     return None
 
 
@@ -156,7 +165,7 @@ async def _follow(
             URL(url.whole, encoded=True), headers=headers, allow_redirects=False, ssl=tls, timeout=timeout
         ) as response:
             if response.status not in _REDIRECTING:
-                return await _read(url, response, wanted)
+                return await _read(url, response, wanted, access)
             try:
                 url = access.check(Url.parse(urljoin(url.whole, response.headers.get("Location", ""))))
             except InputError as error:
@@ -173,12 +182,12 @@ def _headers(wanted: Wanted, authorization: str) -> Mapping[str, str]:
     return {name: value for name, value in headers.items() if value}
 
 
-async def _read(url: Url, response: aiohttp.ClientResponse, wanted: Wanted) -> Reply:
+async def _read(url: Url, response: aiohttp.ClientResponse, wanted: Wanted, access: Access) -> Reply:
     headers, status = response.headers, response.status
     if status == 304 and wanted.unless:
         return Reply(url, None, wanted.unless, headers.get("Date", ""))
     if status != 200 and (status != 206 or wanted.offset is None):
-        raise _refusal(status)
+        raise _refusal(response, access.hint_for_403(url))
     file_bytes, skip = response.content_length, 0
     if wanted.offset is None:
         if (file_bytes or 0) > wanted.most_bytes:
@@ -205,7 +214,10 @@ async def _read(url: Url, response: aiohttp.ClientResponse, wanted: Wanted) -> R
     is_page = response.content_type == "text/html" and body.lstrip()[:1] == b"<"
     ignored_range = status == 200 and wanted.offset is not None
     is_encoded = headers.get("Content-Encoding", "").lower() in ("gzip", "br", "deflate", "zstd")
-    return Reply(url, body, version, headers.get("Date", ""), is_page, ignored_range, is_encoded)
+    is_delimited = "Content-Length" in headers or "chunked" in headers.get("Transfer-Encoding", "").lower()
+    return Reply(
+        url, body, version, headers.get("Date", ""), is_page, ignored_range, is_encoded, is_delimited
+    )
 
 
 async def _take(response: aiohttp.ClientResponse, skip: int, most: int) -> bytes:
@@ -229,10 +241,27 @@ def _too_large(wanted: Wanted) -> Fault:
     return Fault(f"the file is past the limit of {wanted.most_bytes:,} bytes", tries=1)
 
 
-def _refusal(status: int) -> Fault:
+def _refusal(response: aiohttp.ClientResponse, hint_for_403: str) -> Fault:
+    status = response.status
     reason = f"the server answers {status}"
     with suppress(ValueError):
         reason += f" {HTTPStatus(status).phrase}"
     if status == 401:
         return Fault(f"{reason}; write the user and password into the URL, before an @ and the host", tries=1)
-    return Fault(reason, TRIES if status >= 500 or status in (408, 429) else 2, status in _MISSING)
+    if status == 403 and hint_for_403:
+        reason += f"; {hint_for_403}"
+    if status < 500 and status not in (408, 429):
+        return Fault(reason, tries=2, is_missing=status in _MISSING)
+    if (wait_s := _retry_after_s(response.headers)) is not None:
+        reason += f" and asks for a wait of {wait_s:.0f} s; raise origin_timeout to wait longer"
+    return Fault(reason, retry_after_s=wait_s)
+
+
+def _retry_after_s(headers: Mapping[str, str]) -> float | None:
+    """The header holds seconds or a date. A date is on the server's clock, which may differ from ours."""
+    text = headers.get("Retry-After", "").strip()
+    if re.fullmatch(r"\d{1,18}(\.\d{1,18})?", text, re.ASCII):
+        return float(text)
+    if (date_s := seconds_of(text)) is None:
+        return None
+    return max(date_s - (seconds_of(headers.get("Date", "")) or time.time()), 0.0)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from abrlab.cache import CacheLease, cache_limit_bytes, cache_root, keep_within, remove_entry
+from abrlab.cache import CacheLease, add_entry, cache_limit_bytes, cache_root, keep_within, remove_entry
 from abrlab.errors import RunError
 from abrlab.media.origin.exchange import Version
 
@@ -22,6 +22,8 @@ class Label(NamedTuple):
     version: Version
     size_bytes: int
     checksum: int
+    manifest_modified: str
+    """The manifest's Last-Modified when the body was fetched."""
 
 
 class Shelf:
@@ -55,7 +57,7 @@ class Shelf:
         with suppress(OSError, RunError):
             if os.path.isdir(folder := cache_root() / KIND / key):
                 remove_entry(folder)
-            CacheLease(KIND, key, build, prunes=False).release()
+            add_entry(KIND, key, build)
             self._room_bytes -= len(body)
             if self._room_bytes < 0 and self._pruning.acquire(blocking=False):
                 # It looks at every entry, for which no viewer should wait.

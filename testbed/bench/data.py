@@ -1,9 +1,12 @@
 """The public data: from the user's folder, or else fetched at a pinned commit into the cache."""
 
+import gzip
 import hashlib
 import shutil
 import tarfile
+import zlib
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from http.client import HTTPException
@@ -105,7 +108,8 @@ class PublicData:
     def _fetched(self, source: Publication, needed: Part | None) -> Path:
         key = fingerprint(source.commit, [part.sha256 for part in source.parts])
         if key not in self._leases:
-            self._leases[key] = CacheLease("data", key, partial(self._fetch, source, needed))
+            fetch = partial(self._fetch, source, needed)
+            self._leases[key] = CacheLease("data", key, fetch, partial(_is_intact, source, needed))
         return self._leases[key].folder
 
     def _fetch(self, source: Publication, needed: Part | None, draft: Path) -> None:
@@ -125,6 +129,15 @@ class PublicData:
             elif part is needed:
                 raise RunError(_mismatch(source, part))
         shutil.rmtree(trial, ignore_errors=True)
+
+
+def _is_intact(source: Publication, needed: Part | None, root: Path) -> bool:
+    """Whether a cache entry has the needed part, and each of its parts is as published."""
+    with suppress(InputError):
+        return all(
+            _matches(part, root) for part in source.parts if part is needed or (root / part.path).exists()
+        )
+    return False
 
 
 def _matches(part: Part, root: Path) -> bool:
@@ -148,7 +161,8 @@ def _download(source: Publication) -> dict[str, dict[str, bytes]]:
     try:
         with (
             urlopen(url, timeout=_TIMEOUT_S) as response,
-            tarfile.open(fileobj=response, mode="r|gz") as archive,
+            gzip.GzipFile(fileobj=response) as unzipped,
+            tarfile.open(fileobj=unzipped, mode="r|") as archive,
         ):
             for member in archive:
                 path = PurePosixPath(member.name)
@@ -159,6 +173,7 @@ def _download(source: Publication) -> dict[str, dict[str, bytes]]:
                     raise RunError(f"{url} is far larger than the data that it should hold; {_BY_HAND}")
                 if file := archive.extractfile(member):
                     files[path.name] = file.read()
-    except (OSError, EOFError, HTTPException, tarfile.TarError) as error:
+            unzipped.read(2**20)  # tarfile can take a cut for the end, but gzip checks its trailer.
+    except (OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
         raise RunError(f"cannot fetch {url} ({error}); try again, or work offline: {_BY_HAND}") from None
     return folders

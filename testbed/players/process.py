@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 from contextlib import AsyncExitStack
-from typing import Any
+from typing import Any, BinaryIO
 
 import aiohttp
 from yarl import URL
@@ -35,10 +35,20 @@ def _say(**message: Any) -> None:
         os._exit(1)
 
 
-def _listen(loop: asyncio.AbstractEventLoop, lines: asyncio.Queue[bytes]) -> None:
-    with open(sys.stdin.fileno(), "rb", closefd=False) as pipe:
-        for line in pipe:
-            loop.call_soon_threadsafe(lines.put_nowait, line)
+def _take_input() -> BinaryIO:
+    """Move the input pipe to a descriptor of its own, and leave the null device as standard input.
+
+    On Windows, loading a library such as numpy's hangs while a thread waits on standard input.
+    """
+    pipe = os.fdopen(os.dup(0), "rb")
+    with open(os.devnull, "rb") as null:
+        os.dup2(null.fileno(), 0)
+    return pipe
+
+
+def _listen(pipe: BinaryIO, loop: asyncio.AbstractEventLoop, lines: asyncio.Queue[bytes]) -> None:
+    for line in pipe:
+        loop.call_soon_threadsafe(lines.put_nowait, line)
     loop.call_soon_threadsafe(lines.put_nowait, b"")
     time.sleep(10)
     os._exit(1)  # The loop should have ended the process by now.
@@ -109,12 +119,16 @@ class _Players:
 
 
 async def _run() -> None:
+    pipe = _take_input()
+    everyone = [PlayerConfig(**config) for config in json.loads(pipe.readline() or "[]")]
+    if any(config.price_problem is not None for config in everyone):
+        import abrlab.testbed.players.price_client  # noqa: F401
+        from abrlab.controller.slot_model.population import load_solver
+
+        load_solver()  # Slow, so it is done before the clock starts.
     lines: asyncio.Queue[bytes] = asyncio.Queue()
-    threading.Thread(target=_listen, args=(asyncio.get_running_loop(), lines), daemon=True).start()
+    threading.Thread(target=_listen, args=(pipe, asyncio.get_running_loop(), lines), daemon=True).start()
     async with AsyncExitStack() as stack:
-        everyone = [PlayerConfig(**config) for config in json.loads(await lines.get() or "[]")]
-        if any(config.price_problem is not None for config in everyone):
-            import abrlab.testbed.players.price_client  # noqa: F401  (slow, so before the clock starts)
         players = _Players(everyone)
         stack.push_async_callback(players.close)
         await players.load_the_first()

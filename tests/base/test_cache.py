@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 
 from abrlab import InputError, RunError
-from abrlab.cache import CacheLease, cache_entries, cache_limit_bytes, cache_root, prune_cache
+from abrlab.cache import CacheLease, add_entry, cache_entries, cache_limit_bytes, cache_root, prune_cache
 from abrlab.storage import fingerprint
+from abrlab.testbed.cli.cache import cache
 
 BUILD = """
 import os, signal, sys, time
@@ -146,12 +148,45 @@ def test_a_bad_limit_is_named(monkeypatch):
         use("media", "a")
 
 
-@pytest.mark.parametrize("prunes", [True, False])
-def test_what_a_killed_build_left_is_removed_by_the_next(prunes):
+@pytest.mark.parametrize("add", [CacheLease, add_entry])
+def test_what_a_killed_build_left_is_removed_by_the_next(add):
     key = "0" * 24
-    killed = f"import os, abrlab.cache as c; c.CacheLease('small', '{key}', lambda _: os._exit(0), {prunes})"
+    killed = f"import os, abrlab.cache as c; c.{add.__name__}('small', '{key}', lambda _: os._exit(0))"
     subprocess.run([sys.executable, "-c", killed], check=True)
     assert list(cache_root().glob("small/*.part"))
-    CacheLease("small", key, lambda draft: (draft / "body").write_bytes(b"abc"), prunes)
+    add("small", key, lambda draft: (draft / "body").write_bytes(b"abc"))
     assert not list(cache_root().glob("small/*.part"))
     assert [entry.size_bytes for entry in cache_entries()] == [3]
+
+
+def test_a_damaged_entry_is_built_again_unless_it_is_in_use():
+    def lease():
+        def is_intact(folder):
+            return (folder / "a").read_text() == "good"
+
+        return CacheLease("test", 24 * "a", lambda draft: (draft / "a").write_text("good"), is_intact)
+
+    first = lease()
+    (first.folder / "a").write_text("bad")
+    assert (lease().folder / "a").read_text() == "bad"
+    first.release()
+    assert (lease().folder / "a").read_text() == "good"
+
+
+def test_clearing_works_where_an_open_file_cannot_be_deleted_as_on_windows(root, monkeypatch, capsys):
+    unlink = Path.unlink
+
+    def unlink_unless_open(path):
+        if any(file.path == str(path) for file in psutil.Process().open_files()):
+            raise PermissionError(32, "The file is being used by another process")
+        unlink(path)
+
+    monkeypatch.setattr("abrlab.cache._HAS_LOCKS", False)
+    monkeypatch.setattr(Path, "unlink", unlink_unless_open)
+    lease = use("media", "a")
+    use("media", "b")
+    use("planner", "c")
+    cache(clear=True)
+    assert "Freed 2 kB" in capsys.readouterr().out
+    assert [entry.folder for entry in cache_entries()] == [lease.folder]
+    assert held(root) == "a"

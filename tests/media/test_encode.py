@@ -1,7 +1,9 @@
+import gc
 import shutil
 import socket
 from fractions import Fraction
 from itertools import pairwise
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -134,15 +136,34 @@ def test_a_large_file_is_hashed_again_when_it_changes(cache, tmp_path):
     file.write_bytes(bytes(5 * 2**20))
     before = content_digest(file)
     assert content_digest(file) == before
+    next(cache.parent.glob("source-digests/*/sha256")).write_text("")
+    assert content_digest(file) == before
     file.write_bytes(bytes(5 * 2**20) + b"x")
     assert content_digest(file) != before
 
 
-def test_a_damaged_cache_entry_is_named(clip, cache):
-    encoded_content(clip, SMALL)
-    next(cache.glob("*/video/0/1.m4s")).unlink()
+@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_bytes(file.read_bytes()[:99])])
+def test_a_damaged_cache_entry_is_encoded_again_or_named(clip, cache, damage):
+    in_use = encoded_content(clip, SMALL)
+    ladder = in_use.ladder
+    damage(next(cache.glob("*/video/0/1.m4s")))
     with pytest.raises(RunError, match="is damaged; delete that folder"):
         encoded_content(clip, SMALL)
+    in_use.cache_lease.release()
+    gc.collect()
+    assert encoded_content(clip, SMALL).ladder == ladder
+
+
+def test_a_source_that_changes_while_it_is_encoded_is_not_cached(clip, cache, tmp_path):
+    source = shutil.copy(clip, tmp_path / "growing.mp4")
+
+    def append(done, total):
+        with source.open("ab") as file:
+            file.write(b"\0\0\0\x08free")
+
+    with pytest.raises(InputError, match="changed while it was being encoded"):
+        encoded_content(source, SMALL, append)
+    assert not list(cache.glob("*/manifest.mpd"))
 
 
 def test_what_is_not_a_video_gets_one_message(ffmpeg, clip, cache, tmp_path):

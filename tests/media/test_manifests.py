@@ -278,6 +278,13 @@ def test_files_that_change_after_opening_are_checked_again(opened, tmp_path):
             content.video_segment(0, segment)
 
 
+def test_a_segment_that_is_replaced_by_a_longer_one_is_not_served_in_part(opened, tmp_path):
+    content = opened(mpd())
+    (tmp_path / "dash/1.m4s").write_bytes(b"y" * 11)
+    with pytest.raises(InputError, match="has changed since the manifest was read"):
+        content.video_segment(0, 0)
+
+
 def test_a_link_within_the_folder_is_followed(opened, tmp_path):
     opened(mpd())
     (tmp_path / "dash/4.m4s").symlink_to("1.m4s")

@@ -5,6 +5,7 @@ import re
 import shutil
 import threading
 import time
+from functools import partial
 
 import pytest
 from origins import Origin, answer, held_until
@@ -82,7 +83,7 @@ def test_a_later_run_asks_only_whether_its_copy_still_holds(origin):
     first = opened(origin).video_segment(0, 1)
     content, origin.sent_bytes = opened(origin), 0
     assert (content.video_segment(0, 1), origin.sent_bytes) == (first, 0)
-    shutil.copyfile(origin.folder / "chunk-stream1-00001.m4s", origin.folder / SECOND)
+    shutil.copyfile(origin.folder / "chunk-stream0-00002.m4s", origin.folder / SECOND)
     assert opened(origin).video_segment(0, 1) == (origin.folder / SECOND).read_bytes() != first
 
 
@@ -205,3 +206,78 @@ def test_a_manifest_that_cannot_be_had_is_named(origin, fault, message):
     origin.faults["a.mpd"] = [fault] * 20
     with pytest.raises(InputError, match=f"{re.escape(origin.url)}a.mpd: .*{message}"):
         opened(origin)
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The client's pauses take no time, and are added up."""
+
+    class Clock:
+        slept_s = 0
+
+        def monotonic(self):
+            return time.monotonic() + self.slept_s
+
+        def sleep(self, seconds):
+            self.slept_s += seconds
+
+    monkeypatch.setattr("abrlab.media.origin.client.time", fake := Clock())
+    return fake
+
+
+def in_two_seconds(request, form):
+    """On a server whose clock is an hour slow."""
+    now_s = time.time() - 3600
+    request.send_response_only(503)
+    request.send_header("Date", request.date_time_string(now_s))
+    request.send_header("Retry-After", form(request, now_s + 2))
+    request.end_headers()
+
+
+@pytest.mark.parametrize(
+    ("faults", "wait_s"),
+    [
+        ([answer(429, Retry_After=5)], 5),
+        ([answer(503, Retry_After=1)] * 8, 8),
+        ([partial(in_two_seconds, form=lambda request, at_s: request.date_time_string(at_s))], 2),
+        ([partial(in_two_seconds, form=lambda request, at_s: time.asctime(time.gmtime(at_s)))], 2),
+        ([answer(429, Retry_After="soon")], 0),
+    ],
+)
+def test_retry_after_is_obeyed(origin, clock, faults, wait_s):
+    origin.faults = {"a.mpd": list(faults), SECOND: list(faults)}
+    assert opened(origin).video_segment(0, 1) == (origin.folder / SECOND).read_bytes()
+    assert clock.slept_s == pytest.approx(2 * wait_s, abs=0.5)
+
+
+def test_a_wait_past_the_timeout_fails_at_once_and_is_still_obeyed(origin, clock):
+    content = opened(origin)
+    origin.faults[SECOND] = [answer(429, Retry_After=30)]
+    for _ in range(2):
+        with pytest.raises(Unavailable, match="a wait of 30 s; raise origin_timeout"):
+            content.video_segment(0, 1)
+    assert (clock.slept_s, origin.times_asked(SECOND)) == (0, 1)
+    assert content.video_segment(0, 2)
+    clock.sleep(15)
+    assert content.video_segment(0, 1)
+    assert clock.slept_s > 29
+
+
+def test_a_date_is_not_trusted_after_the_film_was_replaced_by_an_older_one(origin):
+    def by_date(request):
+        modified = request.date_time_string(request.file.stat().st_mtime)
+        request.reply(304) if request.headers["If-Modified-Since"] else request.reply(
+            200, request.file.read_bytes(), Last_Modified=modified
+        )
+
+    def fetch(modified_s):
+        for file in origin.folder.iterdir():
+            os.utime(file, (modified_s, modified_s))
+        origin.faults[SECOND] = [by_date]
+        return opened(origin).video_segment(0, 1)
+
+    first = fetch(2e6)
+    assert fetch(2e6) == first
+    assert origin.asked[-1][1]["If-Modified-Since"]
+    (origin.folder / SECOND).write_bytes(other := first[:-1] + b"!")
+    assert fetch(1e6) == other != first

@@ -181,3 +181,74 @@ def test_a_mistake_in_the_scenario_is_named_without_its_credentials(media, messa
 )
 def test_what_counts_as_credentials(text, hidden):
     assert without_credentials({"set": [text]}) == {"set": [hidden]}
+
+
+def url_parameters(attributes, element="UrlQueryInfo", kind="Essential", year=2014):
+    return (
+        f'<{kind}Property schemeIdUri="urn:mpeg:dash:urlparam:{year}" '
+        f'xmlns:up="urn:mpeg:dash:schema:urlparam:{year}"><up:{element} {attributes}/></{kind}Property>'
+    )
+
+
+WHOLE_QUERY = 'queryTemplate="$querypart$" useMPDUrlQuery="true"'
+QUERY = "key=t0ken%2B~&a=1"
+
+
+@pytest.mark.parametrize("form", ["numbers on a timeline", "an index"])
+@pytest.mark.parametrize(
+    ("before", "added", "query"),
+    [
+        ("<Period", url_parameters(WHOLE_QUERY), QUERY),
+        ("</Period", url_parameters(WHOLE_QUERY, kind="Supplemental"), QUERY),
+        ("</AdaptationSet", url_parameters(f'{WHOLE_QUERY} queryString="b=2"'), f"{QUERY}&b=2"),
+        ("</Representation", url_parameters('queryTemplate="$querypart$" queryString="b=2"'), "b=2"),
+        (
+            "<Period",
+            url_parameters('queryTemplate="k=$query:key$&amp;c=$$$query:none$" useMPDUrlQuery="1"'),
+            "k=t0ken%2B~&c=$",
+        ),
+        ("<Period", url_parameters(WHOLE_QUERY, "ExtUrlQueryInfo", year=2016), QUERY),
+        (
+            "<Period",
+            url_parameters(f'{WHOLE_QUERY} includeInRequests="mpd"', "ExtUrlQueryInfo", year=2016),
+            "",
+        ),
+        ("<Period", "", ""),
+    ],
+    ids=lambda value: str(len(value)),
+)
+def test_the_manifest_s_query_is_passed_on_as_annex_i_says(origin, before, added, query):
+    edit_manifest(origin, before, added + before)
+    content = open_origin(f"{origin.url}a.mpd?{QUERY}")
+    assert content.video_segment(0, 1)
+    assert content.audio_segment(1)
+    assert origin.queries.pop("a.mpd") == QUERY
+    assert set(origin.queries.values()) == {query}
+
+
+@pytest.mark.parametrize(("only", "query"), [("true", "own=1"), ("false", f"own=1&{QUERY}")])
+def test_same_origin_only_keeps_the_query_from_another_host(origin, other, only, query):
+    added = url_parameters(f'{WHOLE_QUERY} sameOriginOnly="{only}"', "ExtUrlQueryInfo", year=2016)
+    edit_manifest(origin, "<Period", f"<BaseURL>{other.url}</BaseURL>{added}<Period")
+    edit_manifest(origin, ".m4s", ".m4s?own=1")
+    assert open_origin(f"{origin.url}a.mpd?{QUERY}", [other.site]).video_segment(0, 1)
+    assert set(other.queries.values()) == {query}
+
+
+@pytest.mark.parametrize(
+    ("added", "hint"),
+    [("", "urn:mpeg:dash:urlparam:2014"), (url_parameters(WHOLE_QUERY), "may have expired")],
+)
+def test_a_403_after_a_signed_manifest_gets_a_hint_without_the_token(origin, secret_url, added, hint):
+    edit_manifest(origin, "<Period", f"{added}<Period")
+    origin.faults = {name: [answer(403)] * 99 for name in ("init-stream0.m4s", SECOND)}
+    with pytest.raises(InputError, match=f"403 Forbidden; .*{hint}") as refusal:
+        open_origin(secret_url)
+    del origin.faults["init-stream0.m4s"]
+    folder = origin.folder.parent
+    with served(write_video_cell(folder, {"media": {"origin": secret_url}}), "--out", "out") as server:
+        home = server.new_viewer()
+        assert [server.ask(f"{home}video/0/{n}.m4s").status for n in (0, 1)] == [200, 502]
+        summary = server.end()
+    assert any(hint in warning for warning in summary["warnings"])
+    assert_no_secret(folder, str(refusal.value), json.dumps(summary))

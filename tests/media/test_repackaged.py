@@ -9,11 +9,13 @@ from itertools import pairwise
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from origins import Origin
 from packaged import FORMS, RUNGS, package
 
 from abrlab.errors import InputError
 from abrlab.media import boxes
 from abrlab.media.dash import open_manifest
+from abrlab.media.origin.content import open_origin
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -119,6 +121,41 @@ def test_sound_inside_the_video_track_is_steered_with_it(ffmpeg, clip, tmp_path)
     stream = content.video_init(1) + b"".join(content.steered_segment(n % 2, n) for n in range(4))
     assert ffmpeg.heights(stream) == [(90, 40)]
     assert b"rror" not in ffmpeg.run("-xerror -i pipe:0 -map 0:a -f null -", data=stream).stderr
+
+
+def track_ids(data):
+    after_flags = [
+        box for path in (b"moov/mvex/trex", b"moof/traf/tfhd", b"sidx") for box in boxes.find(data, path)
+    ]
+    return {*boxes.tracks(data), *(boxes.uint(data, box.body + 4) for box in after_flags)}
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+@pytest.mark.parametrize(
+    ("options", "video_id", "ids"),
+    [
+        (["-an -streamid 0:7", "-an -streamid 0:2"], 2, {2}),
+        (["-streamid 0:2 -streamid 1:1", "-streamid 0:1 -streamid 1:2"], 1, {1, 2}),
+    ],
+)
+def test_all_rungs_are_served_with_the_same_track_ids(
+    ffmpeg, clip, tmp_path, cache, is_remote, options, video_id, ids
+):
+    for rung, streams in enumerate(options):
+        manifest = one_file(ffmpeg, clip, tmp_path, f"-t 2 -use_stream_ids_as_track_ids 1 {streams}")
+        (tmp_path / "a.mp4").rename(tmp_path / f"{rung}.mp4")
+    manifest.write_text(manifest.read_text().replace("a.mp4", "0.mp4", 1).replace("a.mp4", "1.mp4"))
+    assert boxes.track_handled_by((tmp_path / "0.mp4").read_bytes(), b"vide") != video_id
+    with Origin(tmp_path) as origin:
+        content = open_origin(f"{origin.url}a.mpd") if is_remote else open_manifest(manifest)
+        steered = [content.steered_segment(n % 2, n) for n in range(4)]
+        own = [content.video_init(0), *(content.video_segment(0, n) for n in range(4))]
+    assert boxes.track_handled_by(content.video_init(0), b"vide") == video_id
+    assert all(track_ids(data) == ids for data in steered + own)
+    for stream in ([content.video_init(1), *steered], own):
+        assert [at for at, _ in ffmpeg.frames(b"".join(stream))] == pytest.approx(
+            [n / 10 for n in range(40)], abs=0.21
+        )
 
 
 def test_encryption_that_the_manifest_does_not_mention_is_refused(ffmpeg, clip, tmp_path):

@@ -87,9 +87,10 @@ def test_it_says_whose_data_it_is_and_then_fetches_it_once(served):
         (archive(FILES | {"src/test/tram": b"0 1\n"}), "does not have the expected hash"),
         (archive({}), "does not have the expected hash"),
         (archive(FILES)[:150], "cannot fetch"),
+        (archive(FILES)[:-4], "cannot fetch"),
         (b"<html>Sign in to this network</html>", "cannot fetch"),
     ],
-    ids=["changed", "added to", "empty", "cut short", "a login page"],
+    ids=["changed", "added to", "empty", "cut short", "cut at its end", "a login page"],
 )
 def test_a_wrong_download_is_refused_and_leaves_nothing(served, body, message):
     good, served.body = served.body, body
@@ -98,6 +99,15 @@ def test_a_wrong_download_is_refused_and_leaves_nothing(served, body, message):
     assert list(served.cache.rglob("bus")) == []
     served.body = good
     assert served.data().need("traces").is_dir()
+
+
+def test_a_cached_copy_that_is_damaged_or_incomplete_is_fetched_again(served):
+    served.body = archive(FILES | {"src/vmaf/video1": b"1\n"})
+    served.data().need("traces")
+    served.body = archive(FILES)
+    (served.data().need("vmaf") / "vmaf_5").write_text("0\n")
+    assert (served.data().need("vmaf") / "vmaf_5").read_text() == "99\n"
+    assert served.events.count("request") == 3
 
 
 def test_a_commit_that_is_gone_is_named(served):
