@@ -9,6 +9,7 @@ from abrlab.controller.cell import HISTORY_LENGTH, Cell, Download, PartialDownlo
 from abrlab.controller.contract import Choice, Observation, Policy, Wait
 from abrlab.controller.plugins import FAULTS, Plugin
 from abrlab.errors import InputError, quote
+from abrlab.media.ladder import timeline_of
 
 # A download that may be abandoned is looked at each time that it has moved on by both of these, as in Sabre.
 LOOK_EVERY_S = 0.05
@@ -42,6 +43,7 @@ class Steering:
 
     def __init__(self, cell: Cell, viewer: Viewer) -> None:
         self._cell, self._viewer = cell, viewer
+        self.timeline = timeline_of(viewer.group.ladder, cell.loops)
         self.chosen_by = ""
         """Who gave the last answer."""
         self.on_decided: Callable[[Steering, Decision, Choice | Wait], None] | None = None
@@ -113,8 +115,7 @@ class Steering:
     def move_to(self, segment: int) -> None:
         viewer = self._viewer
         viewer.segment = segment
-        if not self._cell.loops:
-            viewer.segments_left = max(viewer.group.ladder.segment_count - segment, 0)
+        viewer.segments_left = self.timeline.segments_left(segment)
 
     def delivered(self, download: Download) -> None:
         viewer = self._viewer

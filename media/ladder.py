@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import median_high
 
+from abrlab.media.timeline import Timeline
+
 
 @dataclass(frozen=True)
 class Ladder:
@@ -58,12 +60,7 @@ class Ladder:
 
     def segments_in(self, seconds: float) -> int:
         """How many segments begin within `seconds` of unbroken play, looping."""
-        laps, rest = divmod(max(seconds - 1e-6, 0.0), self.duration_s)
-        count = int(laps) * self.segment_count
-        while rest > 0:
-            rest -= self.seconds(count)
-            count += 1
-        return count
+        return self._timelines[True].segments_in(seconds)
 
     def highest_rung_within(self, rate_bps: float) -> int:
         """The highest rung whose bitrate is at most `rate_bps`, or else rung 0."""
@@ -71,6 +68,15 @@ class Ladder:
         while rung and self.bitrates_bps[rung] > rate_bps:
             rung -= 1
         return rung
+
+    @cached_property
+    def _timelines(self) -> dict[bool, Timeline]:
+        return {loops: Timeline(self.durations_s, loops) for loops in (False, True)}
+
+
+def timeline_of(ladder: Ladder, loops: bool) -> Timeline:
+    """The ladder's timeline, which all its viewers share. It is no method, since it is not public."""
+    return ladder._timelines[loops]
 
 
 def correct_size(ladder: Ladder, segment: int, rung: int, size_bytes: int) -> None:

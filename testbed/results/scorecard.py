@@ -8,6 +8,7 @@ from typing import Any
 
 from abrlab.controller.cell import Cell, Table, Viewer
 from abrlab.controller.qoe import Qoe, Viewing
+from abrlab.media.ladder import timeline_of
 from abrlab.server.player import Stall
 from abrlab.testbed.results.playback_log import PlaybackLog, Received, set_play_times
 
@@ -67,8 +68,8 @@ class Scorecard:
             empty_s = started_s - joined_s + _seconds(stalls)
             qoe, parts = self._slot_costs(table, empty_s, len(stalls), end_s - joined_s)
         else:
-            due = min(ladder.segments_in(end_s - joined_s), math.inf if cell.loops else ladder.segment_count)
-            qoe, parts = self._qoe(self._viewing(played, max(int(due), rungs.total()), charged, startup_s))
+            due = timeline_of(ladder, cell.loops).segments_in(end_s - joined_s)
+            qoe, parts = self._qoe(self._viewing(played, max(due, rungs.total()), charged, startup_s))
         if not all(map(math.isfinite, (qoe, *parts))):
             raise ValueError(f"the score of {viewer.name!r} is {qoe}, not a finite number")
         kbit = math.fsum(ladder.bitrates_bps[rung] / 1000 * count for rung, count in rungs.items())
