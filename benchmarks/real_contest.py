@@ -31,7 +31,7 @@ from abrlab.server.web.npm import Dashjs
 from abrlab.testbed.engines.browser import playback_log
 from abrlab.testbed.players.browser_launch import find_browser, launch, prepare_page
 from abrlab.testbed.players.http_player import HttpPlayer, PlayerConfig
-from abrlab.testbed.results.scorecard import Scorecard
+from abrlab.testbed.results.scoring import Scorecard
 from abrlab.testbed.scenario.experiment import Experiment
 from abrlab.testbed.scenario.load import scenario_from_dict
 

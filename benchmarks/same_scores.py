@@ -57,8 +57,7 @@ TABLE = {
 
 def draw(folder):
     """Write the inputs. Returns, by name, a scenario and its overrides, or the options of a replay."""
-    from abrlab.testbed.bench.cell_kinds import KINDS
-    from abrlab.testbed.bench.cells import draw_cells
+    from abrlab.testbed.bench.cells import KINDS, draw_cells
 
     runs, pairs, variants = {}, cycle(PAIRS), cycle(VARIANTS)
     for kind in KINDS:

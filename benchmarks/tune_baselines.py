@@ -14,8 +14,7 @@ from tuner import Range, tune
 
 from abrlab.storage import write_json
 from abrlab.testbed.bench.data import PublicData
-from abrlab.testbed.bench.sources import SOURCES
-from abrlab.testbed.bench.suites import SUITES
+from abrlab.testbed.bench.suites import SOURCES, SUITES
 from abrlab.testbed.bench.trace_suite import TUNED_FILE, setup_of
 from abrlab.testbed.replay.choices import load_policies
 from abrlab.testbed.replay.compare import replay_policies

@@ -12,12 +12,12 @@ from abrlab.errors import InputError
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.sim import SimEngine
 from abrlab.testbed.results.result import Result, load_result
+from abrlab.testbed.results.stored import Sweep, load_sweep
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.experiment import Experiment
 from abrlab.testbed.scenario.load import load_scenario, scenario_from_dict
 from abrlab.testbed.scenario.schema import Scenario
 from abrlab.testbed.stepping import Run
-from abrlab.testbed.sweep.stored import Sweep, load_sweep
 
 __all__ = [
     "Result", "Run", "Scenario", "Sweep", "load_result", "load_scenario", "load_sweep", "report", "run",

@@ -6,7 +6,7 @@ from bench_command import baselines, bench, policy
 from measuring import PLANNER, figure, measurement
 from wording import Picture, save_picture, signed, standing, table
 
-from abrlab.testbed.bench.cell_kinds import KINDS
+from abrlab.testbed.bench.cells import KINDS
 from abrlab.testbed.bench.contest import lead
 from abrlab.testbed.bench.scoreboard import Entry
 from abrlab.testbed.bench.tables import lead_cells

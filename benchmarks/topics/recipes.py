@@ -9,9 +9,8 @@ from wording import Picture, table
 
 import abrlab
 from abrlab.testbed.examples.catalogue import commands, scenario_text
-from abrlab.testbed.report.charts import trade_off
+from abrlab.testbed.report.charts import group_chart, group_names, trade_off
 from abrlab.testbed.report.comparison import compare, grouped
-from abrlab.testbed.report.groups import group_chart, group_names
 from abrlab.testbed.report.style import drawing, looks
 from abrlab.testbed.report.trials import Study, Trial, read_study
 from abrlab.testbed.report.verdict import ranking

@@ -7,10 +7,8 @@ from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex
 from abrlab.controller.slot_model.model import Constraints, SlotModel
 from abrlab.controller.slot_model.solve import solve_cell
 from abrlab.controller.slot_model.whittle import WhittleIndex
-from abrlab.testbed.paper.arms import run_index
-from abrlab.testbed.paper.batch import Batch
-from abrlab.testbed.paper.networks import index_classes
-from abrlab.testbed.paper.studies import FigurePoint, optimum, studies
+from abrlab.testbed.paper.batch import Batch, run_index
+from abrlab.testbed.paper.studies import FigurePoint, index_classes, optimum, studies
 from abrlab.testbed.results.statistics import mean_interval
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.build import build_cell
@@ -97,7 +95,7 @@ def network_points():
 
 @figure
 def network_size():
-    from abrlab.testbed.paper.redraw import study_figure
+    from abrlab.testbed.paper.studies import study_figure
 
     points = [FigurePoint(*point) for point in network_points()]
     save = saving(lambda: study_figure(network_study(), points))
@@ -112,7 +110,7 @@ def fading_policy():
 
 @figure
 def thresholds():
-    from abrlab.testbed.report.threshold_figures import threshold_figures
+    from abrlab.testbed.report.controller_figures import threshold_figures
 
     explained = {"byte_links": False, "groups": [fading_policy()]}
     save = saving(lambda: threshold_figures(explained)[0][1])

@@ -1,7 +1,9 @@
-"""The public data: from the user's folder, or else fetched at a pinned commit into the cache."""
+"""The public data: read from the user's folder, or else fetched at a pinned commit into the cache."""
 
+import csv
 import gzip
 import hashlib
+import math
 import shutil
 import tarfile
 import zlib
@@ -11,16 +13,21 @@ from dataclasses import dataclass, field
 from functools import partial
 from http.client import HTTPException
 from pathlib import Path, PurePosixPath
+from statistics import fmean
 from urllib.request import urlopen
 
 from abrlab.cache import CacheLease
 from abrlab.errors import InputError, RunError
 from abrlab.storage import fingerprint, write_whole
-from abrlab.testbed.bench.logs import logs_as_csv, read_logs
+from abrlab.textfile import read_text
 
 _TIMEOUT_S = 60
 _MOST_KEPT_BYTES = 2**29
 _BY_HAND = "docs/data.md says how to make a folder for --data"
+_MOST_LOG_BYTES = 2**22
+
+Logs = dict[str, dict[str, float]]
+"""QoE by algorithm, then by trace."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Part:
                 write_whole(root / self.path / self.renamed.get(name, name), content)
 
     def digest(self, root: Path) -> str:
-        """Of names and contents. Line ends and hidden files do not count."""
+        """A hash of file names and contents. Line endings and hidden files do not count."""
         path = root / self.path
         if self.log_prefixes:
             logs = read_logs(path)
@@ -60,7 +67,7 @@ class Publication:
     repository: str
     commit: str
     credit: str
-    """What it is, and whose."""
+    """What the data is, and who made it."""
     parts: tuple[Part, ...]
 
 
@@ -82,7 +89,7 @@ class PublicData:
 
     @property
     def credits(self) -> list[str]:
-        """Of all that was asked for."""
+        """The sources of all the data that was used."""
         sources = (self._places[path][0] for path in self._found)
         return list(dict.fromkeys(f"{source.credit} From {source.repository}." for source in sources))
 
@@ -120,10 +127,10 @@ class PublicData:
         for part in source.parts:
             try:
                 part.store(folders[part.origin], trial)
-                sound = part.digest(trial) == part.sha256
+                valid = part.digest(trial) == part.sha256
             except (OSError, KeyError, ValueError, InputError):
-                sound = False
-            if sound:
+                valid = False
+            if valid:
                 (draft / part.path).parent.mkdir(parents=True, exist_ok=True)
                 (trial / part.path).rename(draft / part.path)
             elif part is needed:
@@ -177,3 +184,33 @@ def _download(source: Publication) -> dict[str, dict[str, bytes]]:
     except (OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
         raise RunError(f"cannot fetch {url} ({error}); try again, or work offline: {_BY_HAND}") from None
     return folders
+
+
+def read_logs(path: Path) -> Logs:
+    """Published scores, from a CSV with a row for each trace and a column for each algorithm."""
+    lines = csv.reader(read_text(path, _MOST_LOG_BYTES).split("\n"))
+    try:
+        (_, *algorithms), *rows = (row for row in lines if row)
+        logs: Logs = {algorithm.strip(): {} for algorithm in algorithms}
+        for trace, *scores in rows:
+            for column, score in zip(logs.values(), map(float, scores), strict=True):
+                if not math.isfinite(score):
+                    raise ValueError(score)
+                column[trace.strip()] = score
+    except (ValueError, csv.Error):
+        raise InputError(
+            f"{path}: write a heading such as trace,Pensieve,Comyco and then each trace's name and scores, "
+            "or remove the file"
+        ) from None
+    return logs
+
+
+def logs_as_csv(files: Mapping[str, bytes], prefixes: Mapping[str, str]) -> str:
+    """From Pensieve's logs, named by an algorithm's prefix and a trace. A line ends in a segment's QoE."""
+    first = next(iter(prefixes.values()))
+    lines = [",".join(["trace", *prefixes])]
+    for trace in sorted(name.removeprefix(first) for name in files if name.startswith(first)):
+        logs = (files[prefix + trace].splitlines()[1:] for prefix in prefixes.values())
+        scores = (fmean(float(line.split()[-1]) for line in log if line.strip()) for log in logs)
+        lines.append(",".join([trace, *(f"{score:.6f}" for score in scores)]))
+    return "\n".join([*lines, ""])

@@ -11,8 +11,7 @@ from abrlab.controller.trace import Trace
 from abrlab.media.sizes import read_sizes
 from abrlab.media.vmaf_files import with_vmaf
 from abrlab.progress import Progress, no_progress
-from abrlab.testbed.bench.data import PublicData
-from abrlab.testbed.bench.logs import read_logs
+from abrlab.testbed.bench.data import PublicData, read_logs
 from abrlab.testbed.bench.parallel import in_parallel
 from abrlab.testbed.bench.scoreboard import Board, Entry, Role, Scoreboard
 from abrlab.testbed.bench.suites import TraceSet

@@ -87,8 +87,7 @@ def bench(
     from abrlab.testbed.bench.cell_suite import contenders_of, score_cells
     from abrlab.testbed.bench.data import PublicData
     from abrlab.testbed.bench.report import write_report
-    from abrlab.testbed.bench.sources import SOURCES
-    from abrlab.testbed.bench.suites import SUITES
+    from abrlab.testbed.bench.suites import SOURCES, SUITES
     from abrlab.testbed.bench.tables import tables, verdicts
     from abrlab.testbed.bench.trace_suite import score_traces
 
@@ -150,8 +149,7 @@ def _cells(
     scratch: Path,
 ) -> tuple[list["BenchCell"], str]:
     """The cells, and what to call them."""
-    from abrlab.testbed.bench.cell_kinds import KINDS
-    from abrlab.testbed.bench.cells import draw_cells, read_cell
+    from abrlab.testbed.bench.cells import KINDS, draw_cells, read_cell
     from abrlab.testbed.scenario.overrides import parse_settings
 
     if scenarios:

@@ -19,7 +19,7 @@ def demo(
     from abrlab.testbed.cli.run_display import watching
     from abrlab.testbed.demo import ARMS, stream_together
     from abrlab.testbed.report.html import write_report
-    from abrlab.testbed.results.columns import COLUMNS, cells
+    from abrlab.testbed.results.tables import COLUMNS, figure_cells
     from abrlab.testbed.scenario.experiment import Experiment
 
     with progress_bar("Encoding the test video, once") as progress:
@@ -47,7 +47,10 @@ def demo(
     print_table(
         f"{cell}: means per viewer, QoE {experiments[0].qoe_model.name}",
         ["policy + scheduler", "", *COLUMNS],
-        [[summary["name"], arm.role, *cells(summary)] for arm, summary in zip(ARMS, summaries, strict=True)],
+        [
+            [summary["name"], arm.role, *figure_cells(summary)]
+            for arm, summary in zip(ARMS, summaries, strict=True)
+        ],
         names=2,
     )
     print(f"The report is {report}\nNext: `abrlab init` writes a scenario of your own.")

@@ -20,7 +20,7 @@ def paper(
     """Redraw the paper's four studies, with confidence intervals and the lower bound."""
     from abrlab.storage import new_folder
     from abrlab.testbed.paper.batch import Batch
-    from abrlab.testbed.paper.redraw import redraw
+    from abrlab.testbed.paper.studies import redraw
 
     folder = new_folder(out)
     with progress_bar("Studies") as progress:

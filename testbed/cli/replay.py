@@ -77,7 +77,7 @@ def replay(
     from abrlab.testbed.report.comparison import compare
     from abrlab.testbed.report.trials import Study
     from abrlab.testbed.report.verdict import counted, print_verdict
-    from abrlab.testbed.results.replays import store_replay
+    from abrlab.testbed.results.stored import store_replay
     from abrlab.testbed.traces.doubts import summarise_warnings
     from abrlab.testbed.traces.read import read_traces
 

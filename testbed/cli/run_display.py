@@ -7,8 +7,7 @@ from typing import Any
 
 from abrlab.testbed.cli.console import print_table, progress_bar
 from abrlab.testbed.engines.engine import Engine
-from abrlab.testbed.results.columns import COLUMNS, cells
-from abrlab.testbed.results.groups import by_group
+from abrlab.testbed.results.tables import COLUMNS, by_group, figure_cells
 from abrlab.units import format_rate
 
 _MOST_ROWS = 30
@@ -45,7 +44,10 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         print_table(
             title,
             ["viewer", "policy", *COLUMNS],
-            [*([row["name"], row["policy"], *cells(row)] for row in rows), ["mean", "", *cells(summary)]],
+            [
+                *([row["name"], row["policy"], *figure_cells(row)] for row in rows),
+                ["mean", "", *figure_cells(summary)],
+            ],
             names=2,
         )
     if background := summary.get("background"):

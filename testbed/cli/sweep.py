@@ -19,7 +19,7 @@ from abrlab.testbed.cli.console import (
 )
 
 if TYPE_CHECKING:
-    from abrlab.testbed.sweep.stored import Sweep
+    from abrlab.testbed.results.stored import Sweep
 
 _MOST_ROWS = 40
 _VARY_HELP = "Values to try, such as clients.policy=bola,rate. Repeat it for a grid."
@@ -87,11 +87,11 @@ def _print_answer(done: "Sweep", as_json: bool) -> None:
 
 
 def _print_failures(done: "Sweep") -> None:
-    from abrlab.testbed.sweep.tidy import spell_run
+    from abrlab.testbed.results.tables import describe_run
 
     by_cause = defaultdict(list)
     for failure in done.failures:
-        by_cause[failure["error"]].append(spell_run(failure))
+        by_cause[failure["error"]].append(describe_run(failure))
     for cause, runs in list(by_cause.items())[:_MOST_ROWS]:
         more = [f"and {len(runs) - _MOST_ROWS:,} more"] * (len(runs) > _MOST_ROWS)
         notice("\n".join([*(f"FAILED: {run}" for run in runs[:_MOST_ROWS]), *more, f"  {cause.rstrip()}"]))

@@ -20,7 +20,7 @@ _MOST_PLOTS = 12
 
 
 def assumed_goodputs(scenario: Scenario, cell: Cell) -> Goodputs:
-    """By group of byte links. A trace has no goodput that is known ahead, so its first seconds stand in."""
+    """By group of byte links. A trace's goodput is not known in advance, so its first seconds are used."""
     goodputs = {group: group.mean_goodputs_bps for group in cell.groups if group.mean_goodputs_bps}
     on_traces = [group for group in cell.groups if not (group.table or group.mean_goodputs_bps)]
     if on_traces:
@@ -38,9 +38,8 @@ def assumed_goodputs(scenario: Scenario, cell: Cell) -> Goodputs:
 
 def save_solution(solved: Mapping[str, Any], out: Path) -> Path:
     """Returns the folder, which is `out` unless that holds something."""
-    from abrlab.testbed.paper.saving import save_figure
-    from abrlab.testbed.report.style import drawing
-    from abrlab.testbed.report.threshold_figures import threshold_figures
+    from abrlab.testbed.report.controller_figures import threshold_figures
+    from abrlab.testbed.report.style import drawing, save_figure
 
     folder = new_folder(out)
     groups = [client["policy"] for client in solved["clients"]]

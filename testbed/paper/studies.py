@@ -1,24 +1,64 @@
-"""The paper's four studies. Each is a list of small jobs that give the points of its figure."""
+"""The four studies of Singh and Kumar: their networks, the points of each figure, and the figures."""
 
+import csv
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from io import StringIO
+from pathlib import Path
 from typing import NamedTuple
+
+from matplotlib.figure import Figure
 
 from abrlab.controller.slot_model.cutting_planes import Solution, solve_cutting_planes
 from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex
-from abrlab.controller.slot_model.model import Constraints, Floats, SlotModel
-from abrlab.testbed.paper.arms import run_best_fixed, run_index, run_threshold
-from abrlab.testbed.paper.batch import Batch
-from abrlab.testbed.paper.networks import CLIENTS_A_CHANNEL, OUTAGE_PERIOD_COST, index_classes, power_classes
+from abrlab.controller.slot_model.model import Constraints, Floats, Grid, SlotModel
+from abrlab.progress import Progress
+from abrlab.storage import write_whole
+from abrlab.testbed.paper.batch import Batch, run_best_fixed, run_index, run_threshold
+from abrlab.testbed.report.style import drawing, look, new_figure, save_figure
 from abrlab.testbed.results.statistics import mean_interval
 
+_OUTAGE_PERIOD_COST = 1.0
+_CLIENTS_PER_CHANNEL = 3
 BOUND = "relaxed lower bound"
 _BUDGETS = [step / 20 for step in range(1, 131)]
 _SIMULATED_BUDGETS = (1.0, 2.0, 3.0, 4.0, 5.0, 6.0)
-_CLIENTS_A_CLASS = (1, 2, 5, 10, 20, 50, 100)
+_CLIENTS_PER_CLASS = (1, 2, 5, 10, 20, 50, 100)
 _RELIABILITIES = range(0, 11, 2)
-_RELIABILITY_CLIENTS_A_CLASS = 10
+_RELIABILITY_CLIENTS_PER_CLASS = 10
+
+
+def _model(
+    buffer_slots: int, play_slots: int, powers: tuple[float, ...], rewards: tuple[float, ...], success: Grid
+) -> SlotModel:
+    costs = tuple(-reward for reward in rewards)
+    return SlotModel(
+        buffer_slots, play_slots, powers, costs, (success,), outage_period_cost=_OUTAGE_PERIOD_COST
+    )
+
+
+def power_classes() -> list[SlotModel]:
+    """The client classes of the paper's Table 1."""
+    return [
+        _model(20, 5, (0.5, 0.75), (1.0, 1.5), ((0.5, 0.6), (0.45, 0.55))),
+        _model(20, 5, (0.75, 1.0), (1.5, 2.0), ((0.75, 0.85), (0.7, 0.8))),
+        _model(20, 5, (0.85, 1.2), (0.75, 1.5), ((0.65, 0.75), (0.6, 0.7))),
+    ]
+
+
+def index_classes(reliability: int = 8) -> list[SlotModel]:
+    """The classes of the index studies. Reliability 8 gives class 1 its default success probabilities."""
+    first = tuple(round(chance + 0.05 * reliability, 2) for chance in (0.4, 0.3, 0.2, 0.1))
+    classes = (
+        (10, 3, (2.0, 3.0, 4.0, 5.0), first),
+        (8, 4, (1.0, 3.0, 5.0, 5.5), (0.7, 0.6, 0.5, 0.4)),
+        (6, 5, (1.0, 2.5, 3.0, 4.0), (0.75, 0.65, 0.45, 0.3)),
+    )
+    return [
+        _model(buffer_slots, play_slots, (1.0,), rewards, tuple((chance,) for chance in success))
+        for buffer_slots, play_slots, rewards, success in classes
+    ]
 
 
 class FigurePoint(NamedTuple):
@@ -29,7 +69,7 @@ class FigurePoint(NamedTuple):
     """Half the 95% confidence interval of a simulated point. None for an exact one."""
 
 
-Job = Callable[[], list[FigurePoint]]
+Points = Callable[[], list[FigurePoint]]
 
 
 @dataclass(frozen=True)
@@ -39,16 +79,16 @@ class PaperStudy:
     x_label: str
     y_label: str
     assumed: str
-    jobs: Sequence[Job]
+    steps: Sequence[Points]
     log_x: bool = False
 
 
 def studies(batch: Batch) -> list[PaperStudy]:
-    outage = f"Assumed: an outage period costs {OUTAGE_PERIOD_COST:g}"
+    outage = f"Assumed: an outage period costs {_OUTAGE_PERIOD_COST:g}"
     rewards = f"{outage}; Table 1's v is a reward."
     sampled = f"Bars: 95% intervals over {batch.runs} runs of {batch.slots:,} slots."
     baselines = "Round-robin and shortest-queue use each class's best fixed rung."
-    channels = f"{outage}; M = N/{CLIENTS_A_CHANNEL} channels.\n{baselines} {sampled}"
+    channels = f"{outage}; M = N/{_CLIENTS_PER_CHANNEL} channels.\n{baselines} {sampled}"
     cost = "cost per client and slot (lower is better)"
     return [
         PaperStudy(
@@ -78,17 +118,17 @@ def studies(batch: Batch) -> list[PaperStudy]:
             "clients N",
             cost,
             channels,
-            [partial(_schedulers, index_classes(), size, 3 * size, batch) for size in _CLIENTS_A_CLASS],
+            [partial(_schedulers, index_classes(), size, 3 * size, batch) for size in _CLIENTS_PER_CLASS],
             log_x=True,
         ),
         PaperStudy(
             "reliability",
-            f"The schedulers, as class 1's reliability varies (N = {3 * _RELIABILITY_CLIENTS_A_CLASS})",
+            f"The schedulers, as class 1's reliability varies (N = {3 * _RELIABILITY_CLIENTS_PER_CLASS})",
             "reliability r of class 1",
             cost,
             channels,
             [
-                partial(_schedulers, index_classes(r), _RELIABILITY_CLIENTS_A_CLASS, r, batch)
+                partial(_schedulers, index_classes(r), _RELIABILITY_CLIENTS_PER_CLASS, r, batch)
                 for r in _RELIABILITIES
             ],
         ),
@@ -124,7 +164,7 @@ def _threshold_cost(per_class: int, budget: float, batch: Batch) -> list[FigureP
 
 def _schedulers(classes: Sequence[SlotModel], per_class: int, x: float, batch: Batch) -> list[FigurePoint]:
     clients = per_class * len(classes)
-    channels = clients // CLIENTS_A_CHANNEL
+    channels = clients // _CLIENTS_PER_CHANNEL
     arms = {
         "priced-index": run_index(classes, per_class, channels, RelaxedIndex, batch),
         "lookahead": run_index(classes, per_class, channels, LookaheadIndex, batch),
@@ -141,3 +181,50 @@ def _schedulers(classes: Sequence[SlotModel], per_class: int, x: float, batch: B
 def _sampled(series: str, x: float, costs: Floats) -> FigurePoint:
     mean, margin, _ = mean_interval(costs.tolist())
     return FigurePoint(series, x, mean, margin)
+
+
+def redraw(folder: Path, batch: Batch, progress: Progress) -> list[tuple[PaperStudy, list[FigurePoint]]]:
+    """Run each study, and write its figure and its table."""
+    wanted, results = studies(batch), []
+    steps, done = sum(len(study.steps) for study in wanted), 0
+    for study in wanted:
+        points = []
+        for step in study.steps:
+            progress(done, steps)
+            points += step()
+            done += 1
+        with drawing():
+            save_figure(study_figure(study, points), folder / study.name, ("png", "pdf", "svg"))
+        table = StringIO()
+        csv.writer(table, lineterminator="\n").writerows([FigurePoint._fields, *points])
+        write_whole(folder / f"{study.name}.csv", table.getvalue())
+        results.append((study, points))
+    progress(steps, steps)
+    return results
+
+
+def study_figure(study: PaperStudy, points: Sequence[FigurePoint]) -> Figure:
+    figure = new_figure(4.2, width_in=7.2)
+    axes = figure.subplots()
+    for number, series in enumerate(dict.fromkeys(point.series for point in points)):
+        exact = [(p.x, p.y) for p in points if p.series == series and p.margin is None]
+        sampled = [(p.x, p.y, p.margin) for p in points if p.series == series and p.margin is not None]
+        colour, marker, _, dash = look(number, number)
+        if series == BOUND:
+            colour, dash = "black", "--"
+        if exact:
+            axes.plot(*zip(*exact, strict=True), color=colour, linestyle=dash, label=series)
+        if sampled:
+            xs, ys, margins = zip(*sampled, strict=True)
+            form, label = marker + ("" if exact else "-"), None if exact else series
+            axes.errorbar(xs, ys, margins, fmt=form, color=colour, markersize=4, capsize=3, label=label)
+    if study.log_x:
+        ticks = sorted({point.x for point in points})
+        axes.set_xscale("log")
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.minorticks_off()
+    axes.set(title=study.title, xlabel=study.x_label, ylabel=study.y_label)
+    axes.grid()
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    figure.supxlabel(study.assumed, fontsize=8)
+    return figure

@@ -8,8 +8,8 @@ from abrlab.progress import Progress, no_progress
 from abrlab.testbed.replay.choices import Contender, Offline
 from abrlab.testbed.replay.player import Replayer, Row
 from abrlab.testbed.replay.setup import Setup
-from abrlab.testbed.results.replays import Replayed
 from abrlab.testbed.results.statistics import mean_interval
+from abrlab.testbed.results.stored import Replayed
 
 _BASELINES = ("rate", "buffer", "bola", "dynamic", "robust-mpc")
 

@@ -1,22 +1,42 @@
-"""Figures that set the arms side by side."""
+"""Figures that compare arms: overall, over a setting that was varied, and by group."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from math import ceil
 from textwrap import fill
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
-from abrlab.testbed.report.comparison import Arm, Levels
-from abrlab.testbed.report.style import INK, Look, legend_below, new_figure, short
+from abrlab.errors import InputError
+from abrlab.testbed.report.comparison import Arm, Comparison, Levels, grouped, label
+from abrlab.testbed.report.style import INK, Look, legend_below, look, new_figure, short
 from abrlab.testbed.results.statistics import Estimate
+from abrlab.units import parse_duration, parse_rate
 
 Looks = Mapping[Levels, Look]
 
 _CDF_POINTS = 400
 _FROM_ZERO_TO = {"mean_power": 1e-3, "fairness": 1.0, "stall_seconds": 0.1}
+_MOST_LINES = 8
+_MOST_TICKS = 12
+_MOST_UPRIGHT = 5
+_READERS: dict[str, Callable[[str], float]] = {
+    "": float,
+    " (s)": parse_duration,
+    " (Mbit/s)": lambda text: parse_rate(text) / 1e6,
+}
+_GROUP_COLUMNS = {
+    "clients": ("clients", ".4g"),
+    "QoE": ("qoe", ".3f"),
+    "kbit/s": ("kbps", ",.0f"),
+    "stalled s": ("stall_seconds", ",.2f"),
+    "airtime s, in all": ("airtime_seconds", ",.1f"),
+}
+_ARM_IN = 0.09
 
 
 def rows_figure(labels: Sequence[str], x_label: str) -> tuple[Figure, Axes]:
@@ -133,3 +153,107 @@ def trade_off(arms: Sequence[Arm], looks: Looks, x: tuple[str, str], y: tuple[st
     axes.grid()
     legend_below(figure, points, [arm.label for arm in arms])
     return figure
+
+
+def curve_factors(comparison: Comparison) -> list[str]:
+    """Every condition, and the arms' own settings where these are quantities."""
+    own = [f for f in comparison.factors if len(values := _values(comparison, f)) > 1 and _quantities(values)]
+    return [*comparison.conditions, *own]
+
+
+def curve(comparison: Comparison, looks: Looks, factor: str, figure_name: str, y_label: str) -> Figure:
+    """A line for each of the best arms, averaged over the other conditions."""
+    values = _values(comparison, factor)
+    unit, numbers = _quantities(values) or ("", [])
+    places = dict(zip(values, numbers or range(len(values)), strict=True))
+    others = [other for other in comparison.factors if other != factor]
+    ranked = grouped((trial for arm in comparison.arms for trial in arm.trials), others)
+    figure = new_figure(2.8 if numbers else 3.4)
+    axes = figure.subplots()
+    lines, names = [], list(ranked)[:_MOST_LINES]
+    for number, name in enumerate(names):
+        points = sorted(
+            (places[value], *Arm(name, "", trials, comparison.conditions).measure(figure_name)[:2])
+            for (value,), trials in grouped(ranked[name], [factor]).items()
+        )
+        across, means, margins = np.array([(x, mean, margin or 0) for x, mean, margin in points]).T
+        own = looks.get(name) or Look(INK, *look(0, number)[1:])
+        if not numbers:
+            across += 0.6 * ((number + 0.5) / len(names) - 0.5)
+        axes.errorbar(across, means, margins, fmt="none", color=own.colour, alpha=0.6, linewidth=1)
+        dash = own.dash if numbers else "none"
+        marker = own.marker if len(values) <= 40 or not numbers else ""
+        lines += axes.plot(across, means, color=own.colour, marker=marker, linestyle=dash)
+    axes.set(xlabel=short(factor, 50) + unit, ylabel=y_label)
+    axes.grid(axis="both" if numbers else "y")
+    if not numbers:
+        shown = values[:: ceil(len(values) / _MOST_TICKS)]
+        ticks = [places[value] for value in shown]
+        if len(shown) <= _MOST_UPRIGHT:
+            letters = 52 // len(shown)
+            axes.set_xticks(ticks, [fill(short(value, 3 * letters), letters) for value in shown])
+        else:
+            axes.set_xticks(ticks, [short(value, 20) for value in shown], rotation=40, ha="right")
+        axes.set_xlim(-0.5, len(values) - 0.5)
+    elif min(numbers) > 0 and max(numbers) >= 30 * min(numbers) and len(numbers) <= 8:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_locator(NullLocator())
+    else:
+        axes.xaxis.set_major_locator(
+            MaxNLocator(7, steps=[1, 2, 5, 10], integer=all(map(float.is_integer, numbers)))
+        )
+    if others:
+        legend_below(figure, lines, [label(others, name) for name in names])
+    return figure
+
+
+def _values(comparison: Comparison, factor: str) -> list[str]:
+    return [value for (value,) in grouped(comparison.trials, [factor])]
+
+
+def _quantities(values: Sequence[str]) -> tuple[str, list[float]] | None:
+    for unit, read in _READERS.items():
+        with suppress(ValueError, InputError):
+            numbers = [read(value) for value in values]
+            if np.isfinite(numbers).all() and len(set(numbers)) == len(numbers):
+                return unit, numbers
+    return None
+
+
+def group_names(arms: Sequence[Arm], *, scored: bool) -> list[str]:
+    """Those of viewers, or else those of other traffic."""
+    groups = (group for arm in arms for trial in arm.counted for group in trial.groups.items())
+    return list(dict.fromkeys(name for name, figures in groups if ("qoe" in figures) == scored))
+
+
+def group_chart(arms: Sequence[Arm], looks: Looks, names: Sequence[str], key: str, x_label: str) -> Figure:
+    """A row for each group, with a mark for each arm."""
+    figure, axes = rows_figure(names, x_label)
+    figure.set_figheight(max(figure.get_figheight(), 0.85 + _ARM_IN * (len(arms) + 1.5) * len(names)))
+    for row, name in enumerate(names):
+        if row:
+            axes.axhline(row - 0.5, color="#e4e7eb", linewidth=0.8)
+        for place, arm in enumerate(arms):
+            if estimate := arm.measure_group(name, key):
+                mark(axes, row + 0.75 * ((place + 0.5) / len(arms) - 0.5), estimate, looks[arm.name])
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    if key == "kbps":
+        axes.set_xlim(0, 1.04 * axes.dataLim.x1 or 1)
+    keys = [axes.plot([], [], looks[arm.name].marker, color=looks[arm.name].colour)[0] for arm in arms]
+    legend_below(figure, keys, [arm.label for arm in arms])
+    return figure
+
+
+def group_table(arms: Sequence[Arm], names: Sequence[str]) -> tuple[list[str], list[list[str]]]:
+    """The header, and a row for each arm within each group."""
+    rows = [
+        [name, arm.label]
+        + [
+            format(found.mean, spec) if (found := arm.measure_group(name, key)) else ""
+            for key, spec in _GROUP_COLUMNS.values()
+        ]
+        for name in names
+        for arm in arms
+    ]
+    return ["group", "arm", *_GROUP_COLUMNS], rows

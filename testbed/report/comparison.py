@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from abrlab.testbed.report.scales import scale_conflict
 from abrlab.testbed.report.trials import Study, Trial
 from abrlab.testbed.results.statistics import CONFIDENCE, Estimate, holm, mean_interval
-from abrlab.testbed.sweep.tidy import spell
+from abrlab.testbed.results.tables import format_value
 
 SCENARIO = "scenario"
 _NAMED_BY_VALUE = (SCENARIO, "arm", "policy", "scheduler", "engine", "folder")
@@ -33,7 +33,7 @@ Block = tuple[Levels, int]
 
 
 def level(trial: Trial, factor: str) -> str:
-    return trial.scenario if factor == SCENARIO else spell(trial.settings.get(factor))
+    return trial.scenario if factor == SCENARIO else format_value(trial.settings.get(factor))
 
 
 def levels(trial: Trial, factors: Iterable[str]) -> Levels:

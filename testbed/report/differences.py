@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from abrlab.testbed.sweep.tidy import Row, spell
+from abrlab.testbed.results.tables import Row, format_value
 
 
 def flat_settings(scenario: Mapping[str, Any]) -> Row:
@@ -34,7 +34,7 @@ def differing_settings(runs: Sequence[tuple[str, Row]]) -> list[Row]:
 def _flat_groups(groups: Sequence[Row]) -> Row:
     flat: Row = {}
     for key in dict.fromkeys(key for group in groups for key in group if key != "name"):
-        if len({spell(group.get(key)) for group in groups}) == 1:
+        if len({format_value(group.get(key)) for group in groups}) == 1:
             flat[f"clients.{key}"] = groups[0][key]
         else:
             flat |= {f"clients.{group['name']}.{key}": group[key] for group in groups if key in group}

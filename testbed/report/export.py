@@ -6,14 +6,12 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from abrlab.storage import write_whole
 from abrlab.testbed.report.charts import cdf
 from abrlab.testbed.report.comparison import Comparison, grouped
-from abrlab.testbed.report.style import drawing, looks, picture, short
+from abrlab.testbed.report.style import drawing, looks, save_figure, short
 from abrlab.testbed.report.verdict import arm_rows
 from abrlab.testbed.results.folder import file_stem
-from abrlab.testbed.sweep.stored import TABLES
-from abrlab.testbed.sweep.tidy import Row, tidy_rows, write_csv
+from abrlab.testbed.results.tables import TIDY_TABLES, Row, tidy_rows, write_csv
 
 
 def export_figure(figure: Figure, title: str, folder: Path, taken: set[str]) -> None:
@@ -23,8 +21,7 @@ def export_figure(figure: Figure, title: str, folder: Path, taken: set[str]) -> 
         stem = f"{wanted}-{len(taken)}" if stem == wanted else f"{stem}-"
     taken.add(stem)
     figure.set_layout_engine("none")  # It was laid out for the page; once is enough.
-    for kind in ("pdf", "svg", "png"):
-        write_whole(folder / f"{stem}.{kind}", picture(figure, kind))
+    save_figure(figure, folder / stem, ("pdf", "svg", "png"))
 
 
 def export_cdf(comparison: Comparison, title: str, folder: Path) -> None:
@@ -33,13 +30,12 @@ def export_cdf(comparison: Comparison, title: str, folder: Path) -> None:
         arm_looks = looks(list(grouped(comparison.trials, comparison.factors)))
         figure = cdf(comparison.arms, arm_looks, "qoe", "QoE", "trace")
         figure.suptitle(short(title, 72), fontsize="medium")
-        for kind in ("png", "pdf"):
-            write_whole(folder / f"cdf.{kind}", picture(figure, kind))
+        save_figure(figure, folder / "cdf", ("png", "pdf"))
 
 
 def export_tables(comparisons: Sequence[Comparison], folder: Path) -> None:
     write_csv(folder / "arms.csv", lambda: (row for part in comparisons for row in arm_rows(part)))
-    for table in TABLES:
+    for table in TIDY_TABLES:
         write_csv(folder / f"{table}.csv", partial(_rows, table, comparisons))
 
 

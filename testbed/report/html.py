@@ -22,7 +22,7 @@ from abrlab.testbed.report.sections import ReportTable, exhibits
 from abrlab.testbed.report.style import WIDTH_IN, drawing, looks, narrow, picture
 from abrlab.testbed.report.trials import Study, read_study, repeat_command
 from abrlab.testbed.report.verdict import counted, verdict
-from abrlab.testbed.sweep.tidy import spell
+from abrlab.testbed.results.tables import format_value
 
 _MOST_LISTED = 30
 
@@ -59,7 +59,7 @@ def write_study(study: Study, out: Path, export: Path | None = None) -> Path:
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"prose": _prose, "counted": counted, "spell": spell}
+    environment.filters |= {"prose": _prose, "counted": counted, "format_value": format_value}
     page = environment.from_string((own / "report.jinja").read_text("utf-8")).render(
         css=Markup((own / "report.css").read_text("utf-8")),
         version=abrlab.__version__,

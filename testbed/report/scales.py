@@ -14,7 +14,7 @@ from typing import Any
 
 from abrlab.storage import fingerprint
 from abrlab.testbed.results.result import Result
-from abrlab.testbed.sweep.tidy import spell
+from abrlab.testbed.results.tables import format_value
 from abrlab.units import parse_duration
 
 Scoring = dict[str, str]
@@ -40,7 +40,7 @@ def stored_weights(result: Result) -> dict[str, Any]:
     if "qoe_weights" in result.summary:
         return dict(result.summary["qoe_weights"])
     qoe = result.scenario["qoe"]
-    stall_penalty = _VERSION_1_STALL_PENALTIES.get(spell(qoe["model"]).lower())
+    stall_penalty = _VERSION_1_STALL_PENALTIES.get(format_value(qoe["model"]).lower())
     defaults = {"stall_penalty": stall_penalty, "stall_count_penalty": 0.0, "switch_penalty": 1.0}
     grace_s = parse_duration(qoe.get("startup_grace", "5s"))
     return {key: qoe.get(key, default) for key, default in defaults.items()} | {"startup_grace_s": grace_s}
@@ -51,8 +51,13 @@ def run_scoring(result: Result) -> Scoring:
     if "cost_per_slot" in result.summary:
         tables = {group["name"]: group.get("table") for group in result.scenario["clients"]}
         costs = ("quality_cost", "outage_period_cost", "switch_cost")
-        return _over_groups(({key: spell(tables[g].get(key)) for key in costs}, n) for g, n in groups.items())
-    about, model = json.loads((folder / "run.json").read_bytes()), spell(result.scenario["qoe"]["model"])
+        return _over_groups(
+            ({key: format_value(tables[g].get(key)) for key in costs}, n) for g, n in groups.items()
+        )
+    about, model = (
+        json.loads((folder / "run.json").read_bytes()),
+        format_value(result.scenario["qoe"]["model"]),
+    )
     videos = {name: about.get("videos", {}).get(name, about["video"]) for name in groups}
     scoring = _weights(stored_weights(result))
     if source := about.get("plugins", {}).get("qoe.model"):

@@ -9,19 +9,23 @@ from statistics import median_high
 from matplotlib.figure import Figure
 
 from abrlab.errors import InputError
-from abrlab.testbed.report import charts, theory
-from abrlab.testbed.report.charts import Looks
+from abrlab.testbed.report import charts
+from abrlab.testbed.report.charts import Looks, curve, curve_factors, group_chart, group_names, group_table
 from abrlab.testbed.report.comparison import Arm, Comparison, label, levels
-from abrlab.testbed.report.curves import curve, curve_factors
-from abrlab.testbed.report.groups import group_chart, group_names, group_table
-from abrlab.testbed.report.planner_figures import planner_figures
+from abrlab.testbed.report.controller_figures import (
+    planner_figures,
+    predicted_arms,
+    price_figure,
+    theory_figure,
+    theory_table,
+    threshold_figures,
+)
 from abrlab.testbed.report.style import Look
-from abrlab.testbed.report.threshold_figures import threshold_figures
 from abrlab.testbed.report.timelines import MOST_LANES, replayed_rungs, timeline
 from abrlab.testbed.report.trials import Trial
 from abrlab.testbed.report.verdict import gap_text, ranking
-from abrlab.testbed.results.columns import COLUMNS, cells
 from abrlab.testbed.results.result import load_result
+from abrlab.testbed.results.tables import COLUMNS, figure_cells
 
 _MOST_ROWS = 30
 _MOST_POINTS = 16
@@ -99,14 +103,14 @@ def exhibits(comparison: Comparison, looks: Looks) -> Iterator[Picture | ReportT
         yield Picture("Energy", "Transmit power", charts.intervals(rows[0], looks, *_POWER), remark)
         figure = charts.trade_off(points[0], looks, _POWER, _QOE)
         yield Picture("Energy", "QoE against power", figure, f"The top left is best. {points[1]}")
-    if cases := theory.predicted_arms(comparison):
-        figure = theory.theory_figure(cases[:_MOST_ROWS], looks)
+    if cases := predicted_arms(comparison):
+        figure = theory_figure(cases[:_MOST_ROWS], looks)
         remark = "Lower is better. Theory gives the long run; a run starts from empty buffers."
         yield Picture("Theory", "Theory beside measurement", figure, remark)
         yield ReportTable(
             "Theory",
             "Cost per slot",
-            *theory.theory_table(cases),
+            *theory_table(cases),
             looks=[looks[arm.name] for _, arm in cases],
         )
     yield from close_ups
@@ -187,7 +191,7 @@ def _run_close_up(
     link = "Grey is the link’s rate while it holds a channel. " * (len(figure.axes) > 2)
     remark = f"A lane’s colour is the rung on screen{height}. {link}{shown}"
     yield Picture("Timelines", f"Buffer, rung and stalls: {title}", figure, remark)
-    if prices := theory.price_figure(result, look.colour):
+    if prices := price_figure(result, look.colour):
         remark = "What the access point charges; it rises when viewers want more than there is."
         yield Picture("The controller", f"Price over time: {title}", prices, remark)
     for kind, draw in _EXPLAINERS.items():
@@ -199,7 +203,7 @@ def _run_close_up(
 
 def _viewer_table(trial: Trial, title: str) -> ReportTable:
     rows = [
-        [trial.names[n], *cells({name: column[n] for name, column in trial.viewers.items()})]
+        [trial.names[n], *figure_cells({name: column[n] for name, column in trial.viewers.items()})]
         for n in trial.viewers["qoe"].argsort(kind="stable")[:_MOST_TABLE_ROWS]
     ]
     noun = "viewer" if trial.folder else "trace"

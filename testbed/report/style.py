@@ -5,12 +5,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from math import ceil
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, rc_context
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+
+from abrlab.storage import write_whole
 
 # Okabe and Ito's, with Paul Tol's indigo in place of their yellow, which fades on white.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#777777")
@@ -107,3 +110,9 @@ def picture(figure: Figure, kind: str) -> bytes:
     saved = BytesIO()
     figure.savefig(saved, format=kind, dpi=200, metadata=_NO_DATE.get(kind))
     return saved.getvalue()
+
+
+def save_figure(figure: Figure, stem: Path, kinds: Sequence[str]) -> None:
+    """Write a file for each of the `kinds`, such as "pdf"."""
+    for kind in kinds:
+        write_whole(stem.with_name(f"{stem.name}.{kind}"), picture(figure, kind))

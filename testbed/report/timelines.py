@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from abrlab.testbed.report.style import INK, STALL, WIDE_IN, legend_below, new_figure, rung_colours, short
 from abrlab.testbed.results.result import Result
-from abrlab.testbed.sweep.tidy import Row
+from abrlab.testbed.results.tables import Row
 
 MOST_LANES = 24
 """Past this many viewers a lane is too thin for a name or a buffer."""

@@ -15,12 +15,18 @@ from abrlab.errors import InputError
 from abrlab.storage import fingerprint
 from abrlab.testbed.report.differences import differing_settings, flat_settings
 from abrlab.testbed.report.scales import replay_scoring, run_scoring, stored_weights
-from abrlab.testbed.results.groups import by_group
-from abrlab.testbed.results.replays import REPLAY_FILE, Replayed, knows_future, read_replay
 from abrlab.testbed.results.result import Result, load_result
+from abrlab.testbed.results.stored import (
+    REPLAY_FILE,
+    SWEEP_FILE,
+    Replayed,
+    Sweep,
+    knows_future,
+    load_sweep,
+    read_replay,
+)
+from abrlab.testbed.results.tables import Row, by_group, describe_run
 from abrlab.testbed.scenario.values import plugin_parts
-from abrlab.testbed.sweep.stored import SWEEP_FILE, Sweep, load_sweep
-from abrlab.testbed.sweep.tidy import Row, spell_run
 
 MEANS = (
     "qoe", "qoe_quality", "qoe_stalls", "qoe_switches", "mean_bitrate_kbps", "stall_seconds", "stall_count",
@@ -77,7 +83,7 @@ class Study:
             if result:
                 self._add(result, run["scenario"], run["settings"])
             elif "error" in run:
-                self.failures.append((spell_run(run), run["error"]))
+                self.failures.append((describe_run(run), run["error"]))
             else:
                 self.caveats["Not yet run; the same sweep command resumes."] += 1
 

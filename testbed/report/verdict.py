@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from abrlab.testbed.console import print_table
 from abrlab.testbed.report.comparison import Arm, Comparison, Gap
 from abrlab.testbed.results.statistics import Estimate
-from abrlab.testbed.sweep.tidy import Row
+from abrlab.testbed.results.tables import Row
 
 _MOST_PRINTED = 40
 _COLUMNS = {

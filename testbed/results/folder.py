@@ -1,52 +1,42 @@
-"""A run's result folder: its layout, and writing it as the run goes. docs/results.md is the reference."""
+"""Writing a run's folder as the run goes: its tables, its policies' decisions, and its plugins' source."""
 
 import csv
 import json
+import math
 import platform
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from itertools import chain, islice
+from numbers import Real
 from pathlib import Path
 from typing import Any, TextIO
+from weakref import WeakKeyDictionary
 
 import abrlab
+from abrlab import limits
+from abrlab.controller.cell import PartialDownload
+from abrlab.controller.contract import Choice, Wait
+from abrlab.controller.decision import Decision, Steering
+from abrlab.controller.plugins import FAULTS, Plugin
 from abrlab.csvtext import to_cell
-from abrlab.storage import new_folder, write_json, writing
-from abrlab.testbed.results.plugin_sources import Plugins, keep_sources
+from abrlab.errors import quote
+from abrlab.storage import new_folder, write_json, write_whole, writing
+from abrlab.testbed.results.result import FORMAT, TABLES, VERSION, VIEWERS_FILE, whole_lines
 
-FORMAT = "abrlab run"
-VERSION = 2
-TABLES: Mapping[str, Mapping[str, type]] = {
-    "segments": {
-        "viewer": str, "segment": int, "rung": int, "bitrate_kbps": float, "height": int, "size_bytes": int,
-        "chosen_by": str, "power": float, "requested_s": float, "first_byte_s": float, "arrived_s": float,
-        "airtime_s": float, "buffer_s": float, "plays_s": float,
-    },
-    "stalls": {"viewer": str, "start_s": float, "end_s": float},
-    "buffers": {"time_s": float, "viewer": str, "buffer_s": float, "link_rate_bps": float},
-    "decisions": {
-        "viewer": str, "time_s": float, "segment": int, "buffer_s": float, "link_rate_bps": float,
-        "throughput_bps": float, "airtime_price": float, "power_price": float, "rung": int,
-        "power_level": int, "wait_s": float, "abandoned_rung": int, "wasted_bytes": int,
-    },
-    "prices": {
-        "time_s": float, "airtime_price": float, "power_price": float, "viewers": int,
-        "busy_channels": float, "power": float,
-    },
-}  # fmt: skip
-VIEWERS_FILE = "viewers.jsonl"
+Plugins = Mapping[str, Plugin[Any]]
+"""By scenario key."""
 
 
 def file_stem(name: str) -> str:
-    """A user's name for something, made safe as a file's."""
+    """A name that a user gave, made safe to use as a file name."""
     return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:50] or "unnamed"
 
 
 class RunFolder:
-    """`run.json` says `running` until all else is on disk, so a folder cut short never looks whole."""
+    """`run.json` says `running` until everything else is on disk, so a killed run never looks complete."""
 
     def __init__(
         self, wanted: Path, scenario: Mapping[str, Any], about: Mapping[str, Any], plugins: Plugins
@@ -83,7 +73,7 @@ class RunFolder:
             )
 
     def add_buffers(self, time_s: float, viewers: Iterable[tuple[str, float, float]]) -> None:
-        """A row for every viewer falls in one slot, so these skip `add_rows`' look at each value."""
+        """A faster `add_rows`, because one slot must write a row for every viewer."""
         time = f"{time_s:.9g}"
         with writing(self.path):
             self._tables["buffers"].writerows(
@@ -107,17 +97,17 @@ class RunFolder:
     def finish(self, summary: Mapping[str, Any], explained: Mapping[str, Any]) -> None:
         self.flush()
         if self.policy_columns:
-            self._widen(self.path / "decisions.csv", [*TABLES["decisions"], *self.policy_columns])
+            self._rewrite_header(self.path / "decisions.csv", [*TABLES["decisions"], *self.policy_columns])
         write_json(self.path / "explain.json", explained)
         write_json(self.path / "summary.json", summary)
         write_json(self.path / "run.json", self._about | {"status": summary["status"]})
 
     def close(self) -> None:
         for file in self._files:
-            with suppress(OSError):  # `flush` has already said so.
+            with suppress(OSError):  # `flush` has already raised this error.
                 file.close()
 
-    def _widen(self, path: Path, header: list[str]) -> None:
+    def _rewrite_header(self, path: Path, header: list[str]) -> None:
         draft = path.with_suffix(".part")
         with writing(path):
             with draft.open("w", encoding="utf-8", newline="") as file:
@@ -133,7 +123,93 @@ class RunFolder:
         return self._files[-1]
 
 
-def whole_lines(path: Path) -> Iterator[str]:
-    """A killed run can leave half a line at the end."""
-    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        yield from (line for line in file if line.endswith("\n"))
+class DecisionTable:
+    """What each policy saw and chose. It may be asked in every slot, so a repeated answer gets no row."""
+
+    def __init__(self, folder: RunFolder, warn: Callable[[str], None]) -> None:
+        self._folder, self._warn = folder, warn
+        self._last: WeakKeyDictionary[Steering, tuple[int, Choice | None]] = WeakKeyDictionary()
+
+    def add(self, steering: Steering, decision: Decision, answer: Choice | Wait) -> None:
+        seen, choice = decision.seen, answer if isinstance(answer, Choice) else None
+        if self._last.get(steering) == (seen.segment, choice):
+            return
+        self._last[steering] = seen.segment, choice
+        own, columns = steering.own_columns(decision), self._folder.policy_columns
+        for name in (name for name in own if name not in columns):
+            if not (isinstance(name, str) and name.isidentifier()) or name in TABLES["decisions"]:
+                raise steering.plugin.failure(
+                    f"adds the column {quote(name)}; use a new name, such as my_estimate"
+                )
+            if len(columns) == limits.POLICY_COLUMNS:
+                raise steering.plugin.failure(f"adds more than {limits.POLICY_COLUMNS} columns")
+            columns.append(name)
+        given = (*answer, None) if isinstance(answer, Choice) else (None, None, float(answer.seconds))
+        self._add_row(decision, *given, None, None, *(self._cell(steering, c, own.get(c)) for c in columns))
+
+    def add_abandoned(self, decision: Decision, download: PartialDownload, rung: int) -> None:
+        blanks = [None] * len(self._folder.policy_columns)
+        self._add_row(decision, rung, None, None, download.rung, round(download.received_bytes), *blanks)
+
+    def _add_row(self, decision: Decision, *answer: object) -> None:
+        seen = decision.seen
+        throughput_bps = seen.history[-1].throughput_bps if seen.history else None
+        known = (seen.buffer_s, seen.link_rate_bps, throughput_bps, seen.airtime_price, seen.power_price)
+        self._folder.add_rows(
+            "decisions", [(decision.viewer.name, seen.now_s, seen.segment, *known, *answer)]
+        )
+
+    def _cell(self, steering: Steering, column: str, value: object) -> float | str | None:
+        plugin = steering.plugin
+        try:
+            cell = None if value is None else float(value) if isinstance(value, Real) else str(value)
+            if isinstance(cell, str):
+                cell.encode()
+        except FAULTS as error:
+            raise plugin.failure(
+                f"gave its column {column} a value that cannot be stored ({error})"
+            ) from None
+        if isinstance(cell, float) and not math.isfinite(cell) and plugin.sources:
+            self._warn(
+                f"The policy {plugin.name!r} put {cell} in its decision column {column}. "
+                "Return None where there is no value."
+            )
+        return cell
+
+
+def keep_sources(folder: Path, plugins: Plugins) -> dict[str, str]:
+    """Copy each plugin's files into a folder of their own. Returns where each key's main file is."""
+    places: dict[type, str] = {}
+    for plugin in plugins.values():
+        if plugin.cls not in places and (sources := plugin.sources):
+            place = f"plugins/{len(places) + 1}"
+            places[plugin.cls] = f"{place}/{next(iter(sources))}"
+            for name, source in sources.items():
+                write_whole(folder / place / name, source)
+    return {key: places[plugin.cls] for key, plugin in plugins.items() if plugin.cls in places}
+
+
+def changed_sources(scenario_file: Path, plugins: Plugins) -> Iterator[str]:
+    """If this is a stored run's scenario, a warning for each plugin whose source has changed since."""
+    if scenario_file.name != "scenario.json":
+        return
+    try:
+        kept = json.loads(scenario_file.with_name("run.json").read_bytes()).get("plugins")
+        places = {key: scenario_file.parent / place for key, place in (kept or {}).items()}
+    except (OSError, ValueError, AttributeError, TypeError):
+        return
+    for key, plugin in plugins.items():
+        sources, which = plugin.sources, f"The {plugin.kind.noun} {plugin.name!r}"
+        if sources and kept is None:
+            yield f"{which} may differ from the stored run's, which is too old to have kept its source."
+        elif key in places and places[key].name == next(iter(sources), None):
+            then = places[key].parent
+            if changed := [name for name, source in sources.items() if _read(then / name) != source]:
+                yield (
+                    f"{which} differs from the stored run's, in {', '.join(changed)}, so results may differ. "
+                    f"The earlier source is in {then}."
+                )
+
+
+def _read(path: Path) -> bytes | None:
+    return path.read_bytes() if path.is_file() else None

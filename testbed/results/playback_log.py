@@ -1,4 +1,4 @@
-"""What one viewer got, as told by whoever knows best."""
+"""One viewer's playback, as its player reported it or as the access point estimated it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class PlaybackLog:
     measured_by: MeasuredBy
     received: list[Received] = field(default_factory=list)
     stalls: list[Stall] = field(default_factory=list)
-    """With one that is still open. Start-up is not among them."""
+    """Including one that is still going on. Start-up is not a stall here."""
     finished_s: float | None = None
     """When the video was played to its end, or will be."""
     extra: dict[str, Any] = field(default_factory=dict)

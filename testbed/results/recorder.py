@@ -14,14 +14,17 @@ from abrlab.errors import quote
 from abrlab.media.ladder import Ladder
 from abrlab.server.radio.station import EPSILON_S, Station
 from abrlab.server.radio.transfer import Transfer
-from abrlab.testbed.results.caveats import length_warnings
-from abrlab.testbed.results.decisions import DecisionTable
-from abrlab.testbed.results.folder import RunFolder
+from abrlab.testbed.results.folder import DecisionTable, RunFolder, changed_sources
 from abrlab.testbed.results.playback_log import NEVER_S, MeasuredBy, PlaybackLog, Received
-from abrlab.testbed.results.plugin_sources import changed_sources
 from abrlab.testbed.results.result import Result
-from abrlab.testbed.results.scorecard import Figures, Scorecard
-from abrlab.testbed.results.scoring import cost_per_slot, qoe_weights, score_cell
+from abrlab.testbed.results.scoring import (
+    Figures,
+    Scorecard,
+    cost_per_slot,
+    length_warnings,
+    qoe_weights,
+    score_cell,
+)
 from abrlab.testbed.scenario.experiment import Experiment, most_at_once
 from abrlab.testbed.scenario.schema import without_origin_credentials
 

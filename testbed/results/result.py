@@ -1,9 +1,9 @@
-"""A run's result, fresh or read back from its folder."""
+"""A run's result, and the layout of the folder that stores it. docs/results.md is the reference."""
 
 import csv
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,29 @@ from typing import Any
 from abrlab.csvtext import from_cell
 from abrlab.errors import InputError, quote, suggest
 from abrlab.storage import read_versioned
-from abrlab.testbed.results.folder import FORMAT, TABLES, VERSION, VIEWERS_FILE, whole_lines
 from abrlab.testbed.results.scoring import score_cell
+
+FORMAT = "abrlab run"
+VERSION = 2
+TABLES: Mapping[str, Mapping[str, type]] = {
+    "segments": {
+        "viewer": str, "segment": int, "rung": int, "bitrate_kbps": float, "height": int, "size_bytes": int,
+        "chosen_by": str, "power": float, "requested_s": float, "first_byte_s": float, "arrived_s": float,
+        "airtime_s": float, "buffer_s": float, "plays_s": float,
+    },
+    "stalls": {"viewer": str, "start_s": float, "end_s": float},
+    "buffers": {"time_s": float, "viewer": str, "buffer_s": float, "link_rate_bps": float},
+    "decisions": {
+        "viewer": str, "time_s": float, "segment": int, "buffer_s": float, "link_rate_bps": float,
+        "throughput_bps": float, "airtime_price": float, "power_price": float, "rung": int,
+        "power_level": int, "wait_s": float, "abandoned_rung": int, "wasted_bytes": int,
+    },
+    "prices": {
+        "time_s": float, "airtime_price": float, "power_price": float, "viewers": int,
+        "busy_channels": float, "power": float,
+    },
+}  # fmt: skip
+VIEWERS_FILE = "viewers.jsonl"
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,7 +45,7 @@ class Result:
     scenario: dict[str, Any]
     """Every setting, as data that `scenario_from_dict` takes."""
     explained: dict[str, Any]
-    """What the controller says of its policy, such as its thresholds."""
+    """What the coordinators' `explain` methods returned, such as the policy's thresholds."""
     folder: Path | None = None
 
     def __repr__(self) -> str:
@@ -57,6 +78,12 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{error.filename}: cannot be read ({error.strerror})") from None
     except (ValueError, LookupError, TypeError, RecursionError) as error:
         raise InputError(f"{folder}: the stored run is damaged ({error!r})") from None
+
+
+def whole_lines(path: Path) -> Iterator[str]:
+    """The file's lines, without the half line that a killed run can leave at the end."""
+    with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        yield from (line for line in file if line.endswith("\n"))
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -22,21 +22,20 @@ from abrlab.credentials import without_credentials
 from abrlab.errors import InputError
 from abrlab.progress import Progress, no_progress
 from abrlab.storage import write_json, writing
-from abrlab.testbed.sweep.grid import Grid
-from abrlab.testbed.sweep.plan import SweepRun, plan
-from abrlab.testbed.sweep.pool import LocalPool, Pool, worker_count
-from abrlab.testbed.sweep.resume import MARKER, folder_for, with_stored_version
-from abrlab.testbed.sweep.stored import (
-    FORMAT,
+from abrlab.testbed.results.stored import (
     SWEEP_FILE,
-    TABLES,
-    VERSION,
+    SWEEP_FORMAT,
+    SWEEP_VERSION,
     Sweep,
     finished_run,
     load_sweep,
     run_folder,
 )
-from abrlab.testbed.sweep.tidy import write_csv
+from abrlab.testbed.results.tables import TIDY_TABLES, write_csv
+from abrlab.testbed.sweep.grid import Grid
+from abrlab.testbed.sweep.plan import SweepRun, plan
+from abrlab.testbed.sweep.pool import LocalPool, Pool, worker_count
+from abrlab.testbed.sweep.resume import MARKER, folder_for, with_stored_version
 
 _PATIENCE_S = 0.5
 
@@ -80,7 +79,7 @@ def run_sweep(
                     index("partial")
                     raise
         sweep = index("failed" if causes else "complete")
-        for table in TABLES:
+        for table in TIDY_TABLES:
             write_csv(out / f"{table}.csv", partial(sweep.rows, table))
         return sweep
 
@@ -128,10 +127,10 @@ def _keep(draft: Path, folder: Path) -> None:
 def _write_index(
     out: Path, grid: Grid, command: str | None, jobs: Sequence[SweepRun], causes: dict[str, str], status: str
 ) -> Sweep:
-    about = {"format": FORMAT, "version": VERSION, "status": status, "abrlab": abrlab.__version__}
+    about = {"format": SWEEP_FORMAT, "version": SWEEP_VERSION, "status": status, "abrlab": abrlab.__version__}
     runs = [job.entry() | ({"error": causes[job.key]} if job.key in causes else {}) for job in jobs]
     with writing(out):
-        for table in TABLES:  # They speak of the sweep before.
+        for table in TIDY_TABLES:  # They speak of the sweep before.
             (out / f"{table}.csv").unlink(missing_ok=True)
     about |= {"command": command, "engine": grid.engine, "set": without_credentials(dict(grid.overrides))}
     write_json(out / SWEEP_FILE, about | {"runs": runs})

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from abrlab import limits
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError, quote
+from abrlab.testbed.results.tables import format_settings, format_value
 from abrlab.testbed.scenario.load import load_scenario, scenario_from_dict
 from abrlab.testbed.scenario.overrides import parse_value
 from abrlab.testbed.scenario.schema import Scenario
-from abrlab.testbed.sweep.tidy import spell, spell_settings
 
 ARM = "arm"
 """The setting that names a run's arm, in a sweep that has named arms."""
@@ -81,10 +81,10 @@ class Grid:
         except (TypeError, ValueError, RecursionError) as error:
             raise InputError(f"settings hold only text, finite numbers, lists and tables ({error})") from None
         for key, values in self.vary.items():
-            for value, count in Counter(map(spell, values)).most_common(1):
+            for value, count in Counter(map(format_value, values)).most_common(1):
                 if count > 1:
                     raise InputError(f"vary {quote(key)}: {quote(value)} is given twice; remove one")
-            if len({spell(without_credentials(value)) for value in values}) < len(values):
+            if len({format_value(without_credentials(value)) for value in values}) < len(values):
                 raise InputError(
                     f"vary {quote(key)}: two URLs differ only in a query or a password, which results do "
                     "not keep; give each an arm in a sweep file"
@@ -133,8 +133,8 @@ class Grid:
 
 
 def in_combination(error: InputError, settings: Mapping[str, Any]) -> InputError:
-    spelt = spell_settings(without_credentials(dict(settings)))
-    return InputError(f"{error} (with {spelt[:300]})") if settings else error
+    described = format_settings(without_credentials(dict(settings)))
+    return InputError(f"{error} (with {described[:300]})") if settings else error
 
 
 def _labels(names: Sequence[str], sources: Sequence[Path | Scenario]) -> list[str]:
@@ -162,7 +162,7 @@ def parse_vary(options: Iterable[str] | None) -> dict[str, list[Any]]:
             raise InputError(f"--vary {quote(option)}: a brace, bracket or quote is not closed; close it")
         if "" in pieces:
             raise InputError(f"--vary {quote(option)}: a value is empty; remove a comma, or write unset")
-        vary[key] = [None if piece == spell(None) else parse_value(key, piece) for piece in pieces]
+        vary[key] = [None if piece == format_value(None) else parse_value(key, piece) for piece in pieces]
     return vary
 
 

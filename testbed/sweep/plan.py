@@ -14,6 +14,7 @@ from abrlab.media.ladder import Ladder
 from abrlab.media.origin.access import Url
 from abrlab.progress import Progress
 from abrlab.storage import fingerprint
+from abrlab.testbed.results.stored import run_folder
 from abrlab.testbed.runner import find_engine
 from abrlab.testbed.scenario.build import Parts
 from abrlab.testbed.scenario.content import open_contents, steered_ladders
@@ -21,7 +22,6 @@ from abrlab.testbed.scenario.schema import Scenario, without_origin_credentials
 from abrlab.testbed.sweep.dependencies import code_digest, reads_changed
 from abrlab.testbed.sweep.grid import Grid, in_combination
 from abrlab.testbed.sweep.inputs import Input, find_inputs, forget_digests
-from abrlab.testbed.sweep.stored import run_folder
 
 RunSpec = dict[str, Any]
 """A run as a worker gets it: plain JSON."""

@@ -9,8 +9,8 @@ from typing import Any
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError
 from abrlab.storage import fingerprint
+from abrlab.testbed.results.stored import SWEEP_FILE, Sweep, load_sweep
 from abrlab.testbed.sweep.grid import Grid
-from abrlab.testbed.sweep.stored import SWEEP_FILE, Sweep, load_sweep
 
 MARKER = ".abrlab-sweep"
 

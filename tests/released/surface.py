@@ -16,7 +16,7 @@ import abrlab
 from abrlab.controller.parameters import describe_parameters
 from abrlab.controller.plugins import POLICIES, QOE_MODELS, SCHEDULERS, find_class
 from abrlab.testbed.cli.main import build_app
-from abrlab.testbed.results.folder import TABLES
+from abrlab.testbed.results.result import TABLES
 
 HERE = Path(__file__).parent
 RELEASES = ("e262dd8", "99ce810")

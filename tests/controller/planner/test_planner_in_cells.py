@@ -10,7 +10,7 @@ import abrlab
 from abrlab.controller.plugins import POLICIES, SCHEDULERS, load_plugin
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.sim import SimEngine
-from abrlab.testbed.report.planner_figures import planner_figures
+from abrlab.testbed.report.controller_figures import planner_figures
 from abrlab.testbed.report.style import drawing, picture
 from abrlab.testbed.runner import run_engine, run_scenario
 from abrlab.testbed.scenario.experiment import Experiment

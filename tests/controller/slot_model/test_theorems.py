@@ -20,7 +20,7 @@ from abrlab.controller.slot_model.population import COST, Population, best_respo
 from abrlab.controller.slot_model.subgradient import solve_two_policy
 from abrlab.controller.slot_model.whittle import WhittleIndex
 from abrlab.errors import InputError
-from abrlab.testbed.paper.networks import power_classes
+from abrlab.testbed.paper.studies import power_classes
 
 
 def assert_within(limits, power, airtime):

@@ -6,12 +6,10 @@ import pytest
 import abrlab
 from abrlab.testbed.bench.cell_suite import contenders_of
 from abrlab.testbed.bench.cells import draw_cells
-from abrlab.testbed.bench.data import PublicData
-from abrlab.testbed.bench.logs import read_logs
+from abrlab.testbed.bench.data import PublicData, read_logs
 from abrlab.testbed.bench.report import write_report
 from abrlab.testbed.bench.scoreboard import Board, Entry, Scoreboard
-from abrlab.testbed.bench.sources import SOURCES
-from abrlab.testbed.bench.suites import SUITES
+from abrlab.testbed.bench.suites import SOURCES, SUITES
 from abrlab.testbed.bench.tables import verdicts
 from abrlab.testbed.bench.trace_suite import score_traces
 from abrlab.testbed.results.statistics import Estimate

@@ -10,9 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 from abrlab import InputError, RunError
-from abrlab.testbed.bench.data import Part, Publication, PublicData
-from abrlab.testbed.bench.logs import read_logs
-from abrlab.testbed.bench.sources import SOURCES
+from abrlab.testbed.bench.data import Part, Publication, PublicData, read_logs
+from abrlab.testbed.bench.suites import SOURCES
 
 COMMIT = "c0ffee" * 6 + "abcd"
 FILES = {

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from abrlab import InputError
-from abrlab.testbed.results.replays import read_replay
+from abrlab.testbed.results.stored import read_replay
 
 PINNED = Path(__file__).parents[1] / "replay" / "version-1"
 PLUGIN = """

@@ -9,10 +9,8 @@ from abrlab.controller.slot_model.derive import client_model
 from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex
 from abrlab.controller.slot_model.model import Constraints, SlotModel
 from abrlab.controller.slot_model.whittle import WhittleIndex
-from abrlab.testbed.paper.arms import run_best_fixed, run_index, run_threshold
-from abrlab.testbed.paper.batch import Batch
-from abrlab.testbed.paper.networks import index_classes, power_classes
-from abrlab.testbed.paper.studies import optimum
+from abrlab.testbed.paper.batch import Batch, run_best_fixed, run_index, run_threshold
+from abrlab.testbed.paper.studies import index_classes, optimum, power_classes
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.build import build_cell
 from abrlab.testbed.scenario.load import load_scenario

@@ -10,7 +10,7 @@ from abrlab import Cell, Group, Ladder, Viewer
 from abrlab.controller.qoe import Linear, Logarithmic
 from abrlab.server.player import Player
 from abrlab.testbed.results.playback_log import PlaybackLog, Received
-from abrlab.testbed.results.scorecard import Scorecard
+from abrlab.testbed.results.scoring import Scorecard
 
 LADDER = Ladder((1e6, 2e6, 4e6), (2.0,) * 50, ((1, 2, 4),) * 50)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from abrlab.testbed.results.statistics import holm, mean_interval, paired_difference
+from abrlab.testbed.results.statistics import Estimate, holm, mean_interval, paired_difference
 
 
 def test_the_interval_is_students():
@@ -31,3 +31,13 @@ def test_only_the_mean_is_signed():
 def test_holms_correction_on_a_worked_example():
     assert holm([0.01, 0.04, 0.03, 0.005], 4) == pytest.approx([0.03, 0.06, 0.06, 0.02])
     assert holm([0.3, 0.01], 6) == pytest.approx([1.0, 0.06])
+
+
+@pytest.mark.parametrize("count", [2, 3, 10, 142, 5000, 100_000])
+@pytest.mark.parametrize("t", [1e-6, 0.5, 2.99, 3.01, 12, 1e200])
+def test_the_t_distribution_agrees_with_scipy(count, t):
+    noise = np.random.default_rng(count).normal(size=count)
+    margin = mean_interval(noise).margin
+    assert margin == pytest.approx(stats.t.ppf(0.975, count - 1) * stats.sem(noise), rel=1e-9)
+    p_value = Estimate(t * stats.sem(noise), margin, count).p_value
+    assert p_value == pytest.approx(2 * stats.t.sf(t, count - 1), rel=1e-6, abs=1e-100)

@@ -1,33 +1,46 @@
-"""Runs as tidy tables: a row for each observation, a column for each variable."""
+"""Runs and viewers as rows of text, for the terminal, reports and CSV files."""
 
 import csv
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from abrlab.csvtext import to_cell
 from abrlab.storage import writing
 
 Row = dict[str, Any]
+TIDY_TABLES = ("runs", "viewers")
+COLUMNS = {
+    "QoE": ("qoe", ".3f"),
+    "kbit/s": ("mean_bitrate_kbps", ",.0f"),
+    "stalls": ("stall_count", ".3g"),
+    "stalled s": ("stall_seconds", ".2f"),
+    "start-up s": ("startup_seconds", ".2f"),
+    "switches": ("switches", ".3g"),
+}
 
 
-def spell(value: object) -> str:
+def format_value(value: object) -> str:
     """A setting's value for people to read."""
     if isinstance(value, dict) and isinstance(value.get("name"), str):
-        parameters = ", ".join(f"{key}={spell(inner)}" for key, inner in value.items() if key != "name")
+        parameters = ", ".join(
+            f"{key}={format_value(inner)}" for key, inner in value.items() if key != "name"
+        )
         return f"{value['name']}({parameters})" if parameters else value["name"]
     if value is None:
         return "unset"
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def spell_settings(settings: Mapping[str, Any]) -> str:
-    return " ".join(f"{key}={spell(value)}" for key, value in settings.items())
+def format_settings(settings: Mapping[str, Any]) -> str:
+    return " ".join(f"{key}={format_value(value)}" for key, value in settings.items())
 
 
-def spell_run(run: Row) -> str:
-    return f"{run['scenario']} {spell_settings(run['settings'] | {'seed': run['seed']})}"
+def describe_run(run: Row) -> str:
+    return f"{run['scenario']} {format_settings(run['settings'] | {'seed': run['seed']})}"
 
 
 def tidy_rows(table: str, runs: Iterable[Row]) -> Iterator[Row]:
@@ -59,8 +72,25 @@ def write_csv(path: Path, rows: Callable[[], Iterable[Row]]) -> None:
 
 
 def _flat(value: object) -> object:
-    return spell(value) if isinstance(value, dict | list) else value
+    return format_value(value) if isinstance(value, dict | list) else value
 
 
 def _scalars(figures: Row) -> Row:
     return {k: value for k, value in figures.items() if k != "name" and not isinstance(value, dict | list)}
+
+
+def figure_cells(figures: Mapping[str, Any]) -> list[str]:
+    """A viewer's figures, or a run's means, under `COLUMNS`."""
+    return [format(figures[key], spec if figures[key] < 1000 else ",.0f") for key, spec in COLUMNS.values()]
+
+
+def by_group(clients: Iterable[Mapping[str, Any]], keys: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Each group's first client, with the group's means for `keys`, and its size as `clients`."""
+    groups = defaultdict(list)
+    for client in clients:
+        groups[client["group"]].append(client)
+    return {
+        name: {**members[0], "clients": len(members)}
+        | {key: fmean(member[key] for member in members) for key in keys}
+        for name, members in groups.items()
+    }

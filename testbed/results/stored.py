@@ -1,23 +1,39 @@
-"""A sweep's folder: `sweep.json` lists the grid, and `runs/KEY/` holds each finished run."""
+"""Stored results that hold many runs.
+
+- A sweep: `sweep.json` lists the grid, and `runs/KEY/` holds each finished run.
+- A replay: `replay.json` holds each policy's figures on each trace.
+"""
 
 import os
+import platform
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import abrlab
 from abrlab.errors import InputError, quote, suggest
-from abrlab.storage import read_versioned
+from abrlab.storage import new_folder, read_versioned, write_json
 from abrlab.testbed.results.result import Result, load_result
-from abrlab.testbed.sweep.tidy import Row, tidy_rows
+from abrlab.testbed.results.tables import TIDY_TABLES, Row, tidy_rows
 
-FORMAT = "abrlab sweep"
-VERSION = 2
+SWEEP_FORMAT = "abrlab sweep"
+SWEEP_VERSION = 2
 """Version 1 has no `set`, and read every scenario as one of version 1."""
 SWEEP_FILE = "sweep.json"
-TABLES = ("runs", "viewers")
+Replayed = dict[str, Any]
+"""One policy's result, as the JSON has it."""
+
+REPLAY_FILE = "replay.json"
+
+_REPLAY_FORMAT = "abrlab-replay"
+_REPLAY_VERSION = 1
+_REPLAY_FIGURES = (
+    "qoe", "segments", "bytes", "mean_bitrate_kbps", "switches", "stall_count", "stall_seconds",
+    "startup_seconds", "qoe_quality", "qoe_stalls", "qoe_switches",
+)  # fmt: skip
 
 
 def run_folder(folder: Path, key: str) -> Path:
@@ -25,7 +41,7 @@ def run_folder(folder: Path, key: str) -> Path:
 
 
 def finished_run(folder: Path, key: str) -> Result | None:
-    """The run with this fingerprint, if the sweep holds it whole."""
+    """The run with this fingerprint, if it is stored and complete."""
     try:
         result = load_result(run_folder(folder, key))
     except InputError:
@@ -35,7 +51,7 @@ def finished_run(folder: Path, key: str) -> Result | None:
 
 @dataclass(frozen=True, repr=False)
 class Sweep:
-    """A stored sweep. Its runs are read from the folder as they are wanted."""
+    """A stored sweep. Its runs are read from the folder on demand."""
 
     folder: Path
     about: Mapping[str, Any]
@@ -67,8 +83,8 @@ class Sweep:
 
     def rows(self, table: str = "runs") -> Iterator[Row]:
         """Flat rows for `pandas.DataFrame`: one for each of the `runs`, or for each of their `viewers`."""
-        if table not in TABLES:
-            raise InputError(f"a sweep has no table {quote(table)}; {suggest(table, TABLES)}")
+        if table not in TIDY_TABLES:
+            raise InputError(f"a sweep has no table {quote(table)}; {suggest(table, TIDY_TABLES)}")
         return tidy_rows(table, (run for run, _ in self.results()))
 
 
@@ -77,13 +93,13 @@ def load_sweep(folder: str | os.PathLike[str]) -> Sweep:
     path = Path(folder, SWEEP_FILE)
     if not path.is_file():
         raise InputError(f"{folder}: there is no {SWEEP_FILE} here; name a folder that `abrlab sweep` wrote")
-    about = read_versioned(path, FORMAT, VERSION)
-    if not _is_whole(about):
+    about = read_versioned(path, SWEEP_FORMAT, SWEEP_VERSION)
+    if not _is_valid_sweep(about):
         raise InputError(f"{path}: the list of runs is damaged; delete this file and run the sweep again")
     return Sweep(Path(folder), about)
 
 
-def _is_whole(about: dict[str, Any]) -> bool:
+def _is_valid_sweep(about: dict[str, Any]) -> bool:
     try:
         return (
             isinstance(about["status"], str)
@@ -95,6 +111,58 @@ def _is_whole(about: dict[str, Any]) -> bool:
                 and isinstance(entry["seed"], int)
                 and isinstance(entry.get("error", ""), str)
                 for entry in about["runs"]
+            )
+        )
+    except (KeyError, TypeError):
+        return False
+
+
+def knows_future(replayed: Replayed) -> bool:
+    """Whether this is `offline`, which is shown as an upper bound and is not ranked."""
+    return "resolution_seconds" in replayed
+
+
+def store_replay(
+    out: Path,
+    command: str,
+    settings: Mapping[str, Any],
+    policies: Sequence[Replayed],
+    warnings: Sequence[str] = (),
+) -> Path:
+    """Write a new folder, `out` unless that holds anything, and return it."""
+    folder = new_folder(out)
+    host = {"python": platform.python_version(), "platform": platform.platform(), "cores": os.cpu_count()}
+    stored = {
+        "format": _REPLAY_FORMAT,
+        "version": _REPLAY_VERSION,
+        "abrlab": abrlab.__version__,
+        "command": command,
+    }
+    results = {"settings": settings, "warnings": warnings, "policies": policies}
+    write_json(folder / REPLAY_FILE, stored | {"host": host} | results)
+    return folder
+
+
+def read_replay(folder: Path) -> dict[str, Any]:
+    """What `store_replay` wrote there."""
+    path = folder / REPLAY_FILE
+    stored = read_versioned(path, _REPLAY_FORMAT, _REPLAY_VERSION)
+    if not _is_valid_replay(stored):
+        raise InputError(f"{path}: parts of this replay are missing or damaged; run the replay again")
+    return stored
+
+
+def _is_valid_replay(stored: dict[str, Any]) -> bool:
+    try:
+        names = {tuple(row["name"] for row in replayed["traces"]) for replayed in stored["policies"]}
+        return (
+            len(names) == 1
+            and bool(names.pop())
+            and isinstance(stored["settings"], dict)
+            and all(
+                isinstance(replayed["policy"], str) and all(abs(row[key]) < 1e300 for key in _REPLAY_FIGURES)
+                for replayed in stored["policies"]
+                for row in replayed["traces"]
             )
         )
     except (KeyError, TypeError):
