@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from abrlab.controller.cell import Cell, Coordinator, Download, Group, PartialDownload, Viewer
     from abrlab.controller.contract import Choice, Link, Observation, Policy, Scheduler, Wait
     from abrlab.controller.decision import Decision
+    from abrlab.controller.parameters import Parameter
     from abrlab.controller.qoe import Qoe, Viewing
     from abrlab.errors import AbrlabError, InputError, RunError
     from abrlab.media.ladder import Ladder
@@ -39,6 +40,7 @@ __all__ = [
     "Ladder",
     "Link",
     "Observation",
+    "Parameter",
     "PartialDownload",
     "Policy",
     "Qoe",
@@ -67,6 +69,7 @@ _HOMES = (
     "controller.contract",
     "controller.cell",
     "controller.qoe",
+    "controller.parameters",
     "media.ladder",
     "controller.decision",
     "testbed.api",

@@ -11,10 +11,10 @@ from statistics import median
 import numpy as np
 from wording import table
 
-from abrlab.controller.slot_model.cutting_planes import solve_cutting_planes
-from abrlab.controller.slot_model.lp import joint_program
 from abrlab.controller.slot_model.model import Constraints, SlotModel
+from abrlab.controller.slot_model.paper_solvers import joint_program
 from abrlab.controller.slot_model.population import load_solver
+from abrlab.controller.slot_model.price_search import solve_cutting_planes
 
 POWER_A_CLIENT = 0.2
 

@@ -74,10 +74,14 @@ class Table:
     outage_period_cost: float = 0.0
     switch_cost: float = 0.0
 
+    def airtimes(self, channel_state: int) -> list[float]:
+        """By rung, the share of a channel that keeps up with playback, at the best power level."""
+        return [1 / (max(*success, 1e-9) * self.play_slots) for success in self.success[channel_state]]
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Viewers on like links: one `[[clients]]` entry."""
+    """Viewers with the same settings: one `[[clients]]` entry."""
 
     name: str
     count: int

@@ -23,7 +23,7 @@ _PREFIX = "abrlab_plugin_"
 
 
 def load_file(path: Path) -> ModuleType:
-    """The file as a module. Its folder's modules are all loaded anew once any of them has been edited."""
+    """The file as a module. If any module of its folder has been edited, all are loaded again."""
     path = path.resolve()
     package = _PREFIX + hashlib.sha256(bytes(path.parent)).hexdigest()[:16]
     if _Finder not in sys.meta_path:
@@ -50,21 +50,23 @@ def load_file(path: Path) -> ModuleType:
 
 
 def forget_files(package: str = _PREFIX) -> None:
-    """Have users' files loaded anew, so that no state in them passes from one run to the next."""
+    """Unload users' files, so that no state in them passes from one run to the next."""
     for name in _modules_of(package):
         del sys.modules[name]
     _is_beside.cache_clear()
 
 
 def source_files(path: Path) -> dict[str, Path]:
-    """The file, then all in or below its folder that it imports, directly or not. By name from that folder.
+    """The file and all that it imports from its own folder, directly or not, by relative path.
 
     They are found by reading the code, so an import that runs only in mid-run counts too.
     """
     folder, files = path.resolve().parent, [path.resolve()]
-    if folder == Path(ast.__file__).resolve().parent:  # A class that `type` makes says that it is from `abc`.
+    if (
+        folder == Path(ast.__file__).resolve().parent
+    ):  # A class made by calling `type` names `abc` as its module.
         return {}
-    if folder.name in ("site-packages", "dist-packages"):  # What lies beside it here is not its own.
+    if folder.name in ("site-packages", "dist-packages"):  # Its neighbours here belong to other packages.
         return {files[0].name: files[0]}
     for file in files:
         for module in _imported(file, folder):
@@ -128,7 +130,7 @@ class _Finder:
 def _import(
     package: str, name: str, globals: Any = None, locals: Any = None, fromlist: Any = (), level: int = 0
 ) -> ModuleType:
-    """`__import__`, as the package's modules have it."""
+    """The `__import__` that a user's modules get. It also finds the modules in their folder."""
     top = name.partition(".")[0]
     if level or top in sys.modules or not _is_beside(package, top):
         return __import__(name, globals, locals, fromlist, level)

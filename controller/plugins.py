@@ -1,13 +1,14 @@
-"""Finding plugins: by built-in name, by entry point, or as `file.py:Class`."""
+"""Finding and loading plugins: by built-in name, by entry point, as `file.py:Class`, or as a class."""
 
 import inspect
+import linecache
 import sys
 import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
-from importlib.metadata import entry_points
+from itertools import count
 from pathlib import Path
 from pkgutil import resolve_name
 from types import ModuleType
@@ -15,7 +16,6 @@ from typing import Any, Generic, TypeVar
 
 from abrlab.controller.contract import Link, Policy, Scheduler
 from abrlab.controller.parameters import check_parameters
-from abrlab.controller.plugin_classes import class_named, is_class_name, name_class, notebook_source
 from abrlab.controller.plugin_files import load_file, source_files
 from abrlab.controller.qoe import Qoe
 from abrlab.errors import AbrlabError, InputError, RunError, suggest
@@ -23,12 +23,12 @@ from abrlab.errors import AbrlabError, InputError, RunError, suggest
 Made = TypeVar("Made")
 
 FAULTS = (Exception, SystemExit)
-"""What a plugin's failure looks like. `sys.exit` is one, and Ctrl-C is not."""
+"""The exceptions that count as a plugin's failure. `sys.exit` does, and Ctrl-C does not."""
 
 
 @dataclass(frozen=True, eq=False)
 class Kind(Generic[Made]):
-    """One sort of plugin."""
+    """A kind of plugin, such as policies."""
 
     noun: str
     base: type[Made]
@@ -36,46 +36,55 @@ class Kind(Generic[Made]):
     built_in: Mapping[str, str]
 
 
-def _one_a_file(package: str, names: str) -> dict[str, str]:
-    return {
-        name: f"abrlab.controller.{package}.{name.replace('-', '_')}:{name.title().replace('-', '')}"
-        for name in names.split()
-    }
+def _built_in(places: Mapping[str, str]) -> dict[str, str]:
+    return {name: f"abrlab.controller.{place}" for name, place in places.items()}
 
 
-POLICIES: Kind[Policy] = Kind(
-    "policy",
-    Policy,  # type: ignore[type-abstract]
-    "abrlab.policies",
-    _one_a_file(
-        "policies",
-        "planner threshold index fixed random rate buffer bola dynamic robust-mpc "
-        "festive panda nova avis onnx",
-    ),
-)
-SCHEDULERS: Kind[Scheduler] = Kind(
-    "scheduler",
-    Scheduler,  # type: ignore[type-abstract]
-    "abrlab.schedulers",
-    _one_a_file(
-        "schedulers",
-        "round-robin fifo airtime-fair shortest-queue proportional-fair lookahead whittle priced-index "
-        "nova avis minerva",
-    ),
-)
-LINKS: Kind[Link] = Kind("link", Link, "abrlab.links", {})  # type: ignore[type-abstract]
-QOE_MODELS: Kind[Qoe] = Kind(
-    "QoE model",
-    Qoe,  # type: ignore[type-abstract]
-    "abrlab.qoe",
-    {
-        "lin": "abrlab.controller.qoe:Linear",
-        "log": "abrlab.controller.qoe:Logarithmic",
-        "vmaf": "abrlab.controller.qoe:Vmaf",
-        "comyco": "abrlab.controller.qoe:Comyco",
-        "hd": "abrlab.controller.qoe:HighDefinition",
-    },
-)
+_POLICIES = {
+    "planner": "policies.planner:Planner",
+    "threshold": "slot_model.paper_plugins:Threshold",
+    "index": "slot_model.paper_plugins:Index",
+    "fixed": "policies.simple:Fixed",
+    "random": "policies.simple:Random",
+    "rate": "policies.rate:Rate",
+    "buffer": "policies.simple:Buffer",
+    "bola": "policies.bola:Bola",
+    "dynamic": "policies.bola:Dynamic",
+    "robust-mpc": "policies.robust_mpc:RobustMpc",
+    "festive": "policies.festive:Festive",
+    "panda": "policies.panda:Panda",
+    "nova": "joint.nova:NovaPolicy",
+    "avis": "joint.avis:AvisPolicy",
+    "onnx": "policies.onnx:Onnx",
+}
+_SCHEDULERS = {
+    "round-robin": "schedulers.baselines:RoundRobin",
+    "fifo": "schedulers.baselines:Fifo",
+    "airtime-fair": "schedulers.baselines:AirtimeFair",
+    "shortest-queue": "schedulers.baselines:ShortestQueue",
+    "proportional-fair": "schedulers.baselines:ProportionalFair",
+    "lookahead": "slot_model.paper_plugins:Lookahead",
+    "whittle": "slot_model.paper_plugins:Whittle",
+    "priced-index": "schedulers.priced_index:PricedIndex",
+    "nova": "joint.nova:NovaScheduler",
+    "avis": "joint.avis:AvisScheduler",
+    "minerva": "joint.minerva:Minerva",
+}
+_QOE_MODELS = {
+    "lin": "qoe:Linear",
+    "log": "qoe:Logarithmic",
+    "vmaf": "qoe:Vmaf",
+    "comyco": "qoe:Comyco",
+    "hd": "qoe:HighDefinition",
+}
+
+POLICIES = Kind("policy", Policy, "abrlab.policies", _built_in(_POLICIES))  # type: ignore[type-abstract]
+SCHEDULERS = Kind("scheduler", Scheduler, "abrlab.schedulers", _built_in(_SCHEDULERS))  # type: ignore[type-abstract]
+LINKS = Kind("link", Link, "abrlab.links", {})  # type: ignore[type-abstract]
+QOE_MODELS = Kind("QoE model", Qoe, "abrlab.qoe", _built_in(_QOE_MODELS))  # type: ignore[type-abstract]
+
+_given_classes: dict[str, type] = {}
+"""Plugins that were given as classes, by the name that stands for each in a scenario."""
 
 
 class PluginError(RunError):
@@ -91,7 +100,7 @@ class Plugin(Generic[Made]):
     cls: type[Made]
     parameters: Mapping[str, Any] = field(default_factory=dict)
     sources: Mapping[str, bytes] = field(default_factory=dict)
-    """As they were when it was loaded: its file, then the modules beside it that it imports. By name."""
+    """By file name, as they were at load time: its own file, then the user's modules that it imports."""
 
     def make(self) -> Made:
         with self.answering():
@@ -99,7 +108,7 @@ class Plugin(Generic[Made]):
 
     @contextmanager
     def answering(self) -> Iterator[None]:
-        """Around a call into the plugin. Calls made every slot spell this out, which is quicker."""
+        """Reports an exception as this plugin's failure. In the slot loop, a plain `try` is quicker."""
         try:
             yield
         except FAULTS as error:
@@ -117,7 +126,7 @@ class Plugin(Generic[Made]):
 
 @contextmanager
 def exit_is_failure() -> Iterator[None]:
-    """Around work in which a coordinator may call `sys.exit`. No `Plugin` answers for those."""
+    """Reports a coordinator's `sys.exit` as a failure. A coordinator belongs to no single `Plugin`."""
     try:
         yield
     except SystemExit as error:
@@ -138,7 +147,7 @@ def load_plugin(
     file = named_file(name, folder) or _file_of(cls)
     files = source_files(file) if file and file.is_file() else {}
     sources = {name: path.read_bytes() for name, path in files.items()}
-    return Plugin(kind, name, cls, checked, sources or (notebook_source(cls) if is_class_name(name) else {}))
+    return Plugin(kind, name, cls, checked, sources or (_notebook_source(cls) if is_class_name(name) else {}))
 
 
 def name_of(cls: type) -> str:
@@ -147,7 +156,7 @@ def name_of(cls: type) -> str:
     built_in = (
         name for k in (POLICIES, SCHEDULERS, QOE_MODELS) for name, at in k.built_in.items() if at == target
     )
-    return next(built_in, None) or name_class(cls)
+    return next(built_in, None) or _name_class(cls)
 
 
 def named_file(name: str, folder: Path) -> Path | None:
@@ -160,7 +169,7 @@ def find_class(kind: Kind[Made], name: str, folder: Path = Path()) -> type[Made]
     if file := named_file(name, folder):
         cls = class_in_file(file, name.rpartition(":")[2], (kind.base,), kind.noun)
     elif is_class_name(name):
-        cls = class_named(name)
+        cls = _class_named(name)
     elif name.endswith(".py"):
         raise InputError(f"name the class too, as in {name}:MyClass")
     else:
@@ -180,6 +189,8 @@ def plugin_names(kind: Kind[Any]) -> list[str]:
 
 @cache
 def _installed(kind: Kind[Any]) -> dict[str, set[str]]:
+    from importlib.metadata import entry_points  # slow to import
+
     targets: dict[str, set[str]] = {}
     for entry in entry_points(group=kind.entry_point_group):
         targets.setdefault(entry.name, set()).add(entry.value)
@@ -241,3 +252,29 @@ def _frames_from(file: Path | None, error: BaseException) -> str:
         if Path(frame.filename) == file:
             return "\nTraceback (most recent call last):\n" + "".join(traceback.format_list(frames[depth:]))
     return ""
+
+
+def _name_class(cls: type) -> str:
+    """Such as `<class Mine>`. A second class of that name, as a notebook can define, gets a number."""
+    names = (f"<class {cls.__name__}{f' {number}' * (number > 1)}>" for number in count(1))
+    return next(name for name in names if _given_classes.setdefault(name, cls) is cls)
+
+
+def is_class_name(name: str) -> bool:
+    return name.startswith("<class ")
+
+
+def _class_named(name: str) -> type:
+    if name not in _given_classes:
+        raise InputError(
+            f"{name} was given as a class, in another Python process; give the class again, or name it as "
+            "file.py:Class (a stored run keeps any source that it could find under plugins/)"
+        )
+    return _given_classes[name]
+
+
+def _notebook_source(cls: type) -> dict[str, bytes]:
+    """The notebook cell that defined the class's methods, if Python remembers it."""
+    files = (method.__code__.co_filename for method in vars(cls).values() if inspect.isfunction(method))
+    text = next(filter(None, ("".join(linecache.getlines(file)) for file in files)), "")
+    return {"cell.py": text.encode()} if f"class {cls.__name__}" in text else {}

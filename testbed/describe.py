@@ -31,7 +31,7 @@ def describe_scenario(scenario: Scenario) -> dict[str, Any]:
         "qoe_weights": qoe_weights(cell.qoe),
         "most_clients_at_once": most_at_once(experiment.viewers),
         "groups": [_describe_group(experiment, clients) for clients in scenario.clients],
-        "warnings": list(cell.warnings),
+        "warnings": [*experiment.warnings, *cell.warnings],
     }
 
 

@@ -41,7 +41,7 @@ def other_kinds():
     return {kind: play(*options, kind, cells=CELLS_A_KIND) for kind in KINDS if kind != "ordinary"}
 
 
-@measurement(pinned=["controller/slot_model", "controller/policies/threshold.py"])
+@measurement(pinned=["controller/slot_model"])
 def paper_pair():
     return play("--policy", "threshold", "--rivals", "none")
 

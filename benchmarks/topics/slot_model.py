@@ -3,10 +3,9 @@
 from measuring import ROOT, figure, measurement
 from wording import Picture, signed, table
 
-from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex
+from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex, WhittleIndex
 from abrlab.controller.slot_model.model import Constraints, SlotModel
 from abrlab.controller.slot_model.solve import solve_cell
-from abrlab.controller.slot_model.whittle import WhittleIndex
 from abrlab.testbed.paper.batch import Batch, run_index
 from abrlab.testbed.paper.studies import FigurePoint, index_classes, optimum, studies
 from abrlab.testbed.results.statistics import mean_interval

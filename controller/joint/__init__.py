@@ -1,1 +1,1 @@
-"""What the published joint controllers keep at the access point, for their policies and their schedulers."""
+"""Published controllers that steer both the rungs and the airtime, one in each file."""

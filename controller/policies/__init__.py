@@ -1,1 +1,1 @@
-"""Policies, one a file: which rung, at which power."""
+"""Policies choose the rung and the power level of each segment."""

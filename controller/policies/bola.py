@@ -1,29 +1,34 @@
-"""BOLA of Spiteri, Urgaonkar and Sitaraman (INFOCOM 2016). With Sabre's 25 s buffer, it is Sabre's BOLA-U.
+"""BOLA, and DYNAMIC, which switches between BOLA and `rate`.
 
-Utility is the log of the bitrate. The buffer target shrinks near the video's start and end (BOLA-FINITE), and
-a step up goes at most one rung past what the throughput sustains.
+`bola` follows Spiteri, Urgaonkar and Sitaraman (INFOCOM 2016). With Sabre's 25 s buffer, it is Sabre's
+BOLA-U. Utility is the logarithm of the bitrate. The buffer target shrinks near the video's start and end
+(BOLA-FINITE), and a step up goes at most one rung past what the throughput sustains.
 
-In other buffers Sabre's settings do badly, so the defaults follow the buffer. In a deeper one the least
-target grows, to stall less at the start. In a shallower one BOLA-U would switch at every segment, so a step
-up stops at the throughput, as in BOLA-O but without its pause.
+Sabre's settings do badly with other buffer sizes, so the defaults depend on the size. In a larger buffer the
+least target grows, which avoids stalls at the start. In a smaller one BOLA-U would switch at every segment,
+so a step up stops at the throughput, as in BOLA-O but without its pause.
+
+`dynamic` follows Spiteri, Sitaraman and Sparacio (MMSys 2018), as Sabre runs it.
 """
 
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
-from pydantic import Field
-
-from abrlab import Cell, Observation, PartialDownload, Policy, Viewer
-from abrlab.controller.policies._throughput import ThroughputEstimate
+from abrlab import Cell, Observation, Parameter, PartialDownload, Policy, Viewer
+from abrlab.controller.policies.rate import Rate, ThroughputEstimate
 
 _SABRE_BUFFER_S = 25.0
 _MOST_DEPTH = 3.0
-"""A least target that grew without end would hold a very deep buffer at the lowest rung."""
+"""Without this cap on the least target, a very large buffer would stay at the lowest rung."""
 
-GammaP = Annotated[float, Field(gt=0, description="The weight of avoiding stalls, against utility.")]
+GammaP = Annotated[
+    float, Parameter("The weight of avoiding stalls, against utility.", gt=0, search=(0.3, 40))
+]
+
+_CHANGEOVER_S = 10.0
 
 
 @dataclass
@@ -31,10 +36,19 @@ class Bola(Policy):
     """The rung with the most utility per bit, less a charge that grows with the buffer."""
 
     gamma_p: GammaP = 5.0
-    least_target_s: Annotated[float | None, Field(gt=0, description="The target at the video's ends.")] = None
-    most_target_s: Annotated[float | None, Field(gt=0, description="The whole buffer if left out.")] = None
+    least_target_s: Annotated[
+        float | None, Parameter("The target at the video's ends.", gt=0, search=(3, 64))
+    ] = None
+    most_target_s: Annotated[
+        float | None, Parameter("The largest target. By default, the whole buffer.", gt=0)
+    ] = None
     overshoot: Annotated[
-        int | None, Field(ge=0, description="Rungs past the throughput on a step up: 1, or 0 under 25 s.")
+        int | None,
+        Parameter(
+            "Rungs that a step up may pass the throughput by: 1, or 0 in a buffer under 25 s.",
+            ge=0,
+            search=(0, 2),
+        ),
     ] = None
 
     def start(self, cell: Cell, viewer: Viewer) -> None:
@@ -46,22 +60,22 @@ class Bola(Policy):
         self._overshoot = int(depth >= 1) if self.overshoot is None else self.overshoot
         rates = ladder.bitrates_bps
         self._abandoned_for: dict[int, int] = {}
-        self._worth = worth = [math.log(rate / rates[0]) + self.gamma_p for rate in rates]
-        # BOLA maximises (V × worth − buffer) / bitrate, with V = target / the top rung's worth. Utility is
+        self._values = values = [math.log(rate / rates[0]) + self.gamma_p for rate in rates]
+        # BOLA maximises (V × value − buffer) / bitrate, with V = target / the top rung's value. Utility is
         # concave, so each rung overtakes the one below at a share of the target that rises with the rung.
         self._steps = [
-            (high * low_worth - low * high_worth) / (high - low) / worth[-1] if high > low else -math.inf
-            for (low, low_worth), (high, high_worth) in pairwise(zip(rates, worth, strict=True))
+            (high * low_value - low * high_value) / (high - low) / values[-1] if high > low else -math.inf
+            for (low, low_value), (high, high_value) in pairwise(zip(rates, values, strict=True))
         ]
 
     def choose(self, seen: Observation) -> int:
         return self.rung_after(self._abandoned_for.get(seen.segment, seen.last_rung), seen)
 
     def abandon(self, seen: Observation, download: PartialDownload) -> int | None:
-        """If a whole lower segment, at its rung's bitrate, is worth more a byte than the rest of this one."""
+        """Abandons if a whole segment of a lower rung gains more per byte than the rest of this one."""
         ladder, rates = seen.ladder, seen.ladder.bitrates_bps
-        scale_s = (self._target_s - ladder.segment_duration_s) / self._worth[-1]
-        gains_s = [scale_s * worth - seen.buffer_s for worth in self._worth]
+        scale_s = (self._target_s - ladder.segment_duration_s) / self._values[-1]
+        gains_s = [scale_s * value - seen.buffer_s for value in self._values]
         best, lower = gains_s[download.rung] / download.bytes_left, None
         if best < 0:
             return None
@@ -77,7 +91,7 @@ class Bola(Policy):
         return {"estimate_kbps": self._estimate.rate_bps / 1e3, "target_s": min(self._target_s, self._most_s)}
 
     def rung_after(self, last_rung: int | None, seen: Observation) -> int:
-        """The choice, had the last one been `last_rung`."""
+        """The rung that it would choose after `last_rung`."""
         self._estimate.update(seen)
         if last_rung is None:
             return 0
@@ -88,3 +102,51 @@ class Bola(Policy):
         if rung <= last_rung:
             return rung
         return min(rung, max(last_rung, self._estimate.sustainable_rung(seen.ladder) + self._overshoot))
+
+
+class _State(NamedTuple):
+    segment: int
+    on_bola: bool
+    bola_rung: int | None
+
+
+@dataclass
+class Dynamic(Policy):
+    """`rate` on a low buffer and `bola` on a high one. It changes over only when that costs no quality."""
+
+    changeover_s: Annotated[
+        float | None,
+        Parameter(
+            "The buffer level to change over at: 10 s, or less in a small buffer.", ge=0, search=(1, 60)
+        ),
+    ] = None
+    gamma_p: GammaP = 5.0
+
+    def start(self, cell: Cell, viewer: Viewer) -> None:
+        self._rate, self._bola = Rate(), Bola(self.gamma_p)
+        self._bola.start(cell, viewer)
+        group = viewer.group
+        fitting_s = min(_CHANGEOVER_S, (group.buffer_limit_s - group.ladder.segment_duration_s) / 2)
+        self._changeover_s = fitting_s if self.changeover_s is None else self.changeover_s
+        self._settled = self._latest = _State(-1, False, viewer.last_rung)
+
+    def choose(self, seen: Observation) -> int:
+        # Only the last answer for a segment counts.
+        if seen.segment != self._latest.segment:
+            self._settled = self._latest
+        by_rate, by_bola = self._rate.choose(seen), self._bola.rung_after(self._settled.bola_rung, seen)
+        if self._settled.on_bola:
+            on_bola = seen.buffer_s >= self._changeover_s or by_bola >= by_rate
+        else:
+            on_bola = seen.buffer_s > self._changeover_s and by_bola >= by_rate
+        self._latest = _State(seen.segment, on_bola, by_bola)
+        return by_bola if on_bola else by_rate
+
+    def abandon(self, seen: Observation, download: PartialDownload) -> int | None:
+        """It always uses the rule of `rate`, as in Sabre."""
+        if (rung := self._rate.abandon(seen, download)) is not None:
+            self._settled = self._latest
+        return rung
+
+    def decision_columns(self) -> dict[str, float | str]:
+        return {**self._bola.decision_columns(), "rule": "bola" if self._latest.on_bola else "rate"}

@@ -10,10 +10,8 @@ from itertools import pairwise
 from math import ceil
 from typing import Annotated
 
-from pydantic import Field
-
-from abrlab import Cell, Observation, Policy, Viewer, Wait
-from abrlab.controller.policies._throughput import seconds_per_bit
+from abrlab import Cell, Observation, Parameter, Policy, Viewer, Wait
+from abrlab.controller.policies.rate import seconds_per_bit
 
 _SWITCH_MEMORY_S = 20.0
 
@@ -22,16 +20,20 @@ _SWITCH_MEMORY_S = 20.0
 class Festive(Policy):
     """One rung at a time, slower the higher it is, with requests at random times to share a link fairly."""
 
-    window: Annotated[int, Field(ge=1, le=32, description="Downloads in the harmonic mean.")] = 20
-    safety: Annotated[float, Field(gt=0, description="The share of the estimate to count on.")] = 0.85
-    efficiency: Annotated[float, Field(ge=0, description="The weight of a good fit, against switches.")] = (
-        12.0
-    )
-    patience: Annotated[float, Field(ge=0, le=32, description="Segments held before a climb, per rung.")] = (
+    window: Annotated[int, Parameter("Downloads in the harmonic mean.", ge=1, le=32, search=(1, 32))] = 20
+    safety: Annotated[float, Parameter("The share of the estimate to use.", gt=0, search=(0.4, 2))] = 0.85
+    efficiency: Annotated[
+        float, Parameter("The weight of a good fit, against switches.", ge=0, search=(3, 3000))
+    ] = 12.0
+    patience: Annotated[
+        float, Parameter("Segments held before a climb, per rung.", ge=0, le=32, search=(0, 3))
+    ] = 1.0
+    target_s: Annotated[
+        float, Parameter("The mean buffer at a request, if it fits.", gt=0, search=(8, 120))
+    ] = 30.0
+    jitter: Annotated[float, Parameter("The target's random spread, in segments.", ge=0, search=(0, 1.5))] = (
         1.0
     )
-    target_s: Annotated[float, Field(gt=0, description="The mean buffer at a request, if it fits.")] = 30.0
-    jitter: Annotated[float, Field(ge=0, description="How far the target strays, in segments.")] = 1.0
 
     def start(self, cell: Cell, viewer: Viewer) -> None:
         segment_s = viewer.group.ladder.segment_duration_s

@@ -8,10 +8,8 @@ for with less than a segment in hand.
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import Field
-
-from abrlab import Cell, Download, Observation, Policy, Viewer, Wait
-from abrlab.controller.policies._throughput import seconds_per_bit
+from abrlab import Cell, Download, Observation, Parameter, Policy, Viewer, Wait
+from abrlab.controller.policies.rate import seconds_per_bit
 
 _PROBE_BPS = 300e3
 
@@ -20,14 +18,23 @@ _PROBE_BPS = 300e3
 class Panda(Policy):
     """Raises its rate a little at a time, as TCP does, and backs off when a download comes slower."""
 
-    kappa: Annotated[float, Field(gt=0, description="How fast the probing converges, per second.")] = 0.14
+    kappa: Annotated[
+        float, Parameter("How fast the probing converges, per second.", gt=0, search=(0.03, 3))
+    ] = 0.14
     probe: Annotated[
-        float | None, Field(gt=0, description="The step w, in lowest bitrates; 300 kbit/s if left out.")
+        float | None,
+        Parameter("The step w, in lowest bitrates; 300 kbit/s if left out.", gt=0, search=(0.02, 2)),
     ] = None
-    alpha: Annotated[float, Field(gt=0, description="How fast the smoothing converges, per second.")] = 0.2
-    beta: Annotated[float, Field(gt=0, description="How fast the buffer converges, per second.")] = 0.2
-    epsilon: Annotated[float, Field(ge=0, lt=1, description="The margin for a step up.")] = 0.15
-    target_s: Annotated[float, Field(gt=0, description="The least buffer to settle at, if it fits.")] = 26.0
+    alpha: Annotated[
+        float, Parameter("How fast the smoothing converges, per second.", gt=0, search=(0.02, 2))
+    ] = 0.2
+    beta: Annotated[
+        float, Parameter("How fast the buffer converges, per second.", gt=0, search=(0.02, 2))
+    ] = 0.2
+    epsilon: Annotated[float, Parameter("The margin for a step up.", ge=0, lt=1, search=(0, 0.5))] = 0.15
+    target_s: Annotated[
+        float, Parameter("The least buffer to settle at, if it fits.", gt=0, search=(6, 120))
+    ] = 26.0
 
     def start(self, cell: Cell, viewer: Viewer) -> None:
         ladder = viewer.group.ladder

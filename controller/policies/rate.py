@@ -1,27 +1,89 @@
-"""Rate-based adaptation: THROUGHPUT of Spiteri, Sitaraman and Sparacio (MMSys 2018), as Sabre runs it.
+"""Throughput estimates from past downloads, and the policy `rate` that follows them.
 
-It has the insufficient-buffer rule, and the rule for abandoning a download that Sabre has from dash.js.
+`rate` is THROUGHPUT of Spiteri, Sitaraman and Sparacio (MMSys 2018), as Sabre runs it. It includes the
+insufficient-buffer rule, and the rule for abandoning a download that Sabre took from dash.js. The estimate is
+the one that Sabre and dash.js make.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import Field
+from abrlab import Download, Ladder, Observation, Parameter, PartialDownload, Policy
 
-from abrlab import Observation, PartialDownload, Policy
-from abrlab.controller.policies._throughput import ThroughputEstimate
+_QUICK_DECAY = math.log(0.5) / 3.0
+_SLOW_DECAY = math.log(0.5) / 8.0
 
 _JUDGED_AFTER_S = 0.5
 _LONGEST_DOWNLOAD = 1.8
-"""In segments."""
+"""In segment durations."""
+
+
+def downloads_since(newest: Download | None, history: Sequence[Download]) -> Sequence[Download]:
+    """The downloads after `newest`, so that each is counted only once."""
+    first = len(history)
+    while first and history[first - 1] is not newest:
+        first -= 1
+    return history[first:]
+
+
+def seconds_per_bit(download: Download) -> float:
+    """The round trip counts as download time, as it does for a player."""
+    return max(download.seconds, 1e-6) / (8 * max(download.size_bytes, 1))
+
+
+class _TwoAverages:
+    """Exponential means with half-lives of 3 s and 8 s. Neither is biased toward its start."""
+
+    __slots__ = ("_seconds", "quick", "slow")
+
+    def __init__(self) -> None:
+        self.quick = self.slow = self._seconds = 0.0
+
+    def add(self, value: float, seconds: float) -> None:
+        self._seconds = total_s = self._seconds + seconds
+        self.quick += (value - self.quick) * (
+            math.expm1(_QUICK_DECAY * seconds) / math.expm1(_QUICK_DECAY * total_s)
+        )
+        self.slow += (value - self.slow) * (
+            math.expm1(_SLOW_DECAY * seconds) / math.expm1(_SLOW_DECAY * total_s)
+        )
+
+
+class ThroughputEstimate:
+    """The lower of two averages of throughput, and the higher of two of latency."""
+
+    def __init__(self) -> None:
+        self.rate_bps = 0.0
+        self.latency_s = 0.0
+        self._rates = _TwoAverages()
+        self._latencies = _TwoAverages()
+        self._newest: Download | None = None
+
+    def update(self, seen: Observation) -> None:
+        """Take in the downloads that are new."""
+        rates, latencies = self._rates, self._latencies
+        for download in downloads_since(self._newest, seen.history):
+            rates.add(download.throughput_bps, max(download.seconds - download.latency_s, 1e-6))
+            latencies.add(download.latency_s, seen.ladder.segment_duration_s)
+            self.rate_bps = min(rates.quick, rates.slow)
+            self.latency_s = max(latencies.quick, latencies.slow)
+            self._newest = download
+
+    def sustainable_rung(self, ladder: Ladder, share: float = 1.0) -> int:
+        """The highest rung whose segments arrive as fast as they play, on that share of the estimate."""
+        flowing = 1 - self.latency_s / ladder.segment_duration_s
+        # Without the small margin, rounding would cause switches on a link of exactly a rung's bitrate.
+        return ladder.highest_rung_within(share * self.rate_bps * flowing * (1 + 1e-9))
 
 
 @dataclass
 class Rate(Policy):
     """The highest rung that the estimated throughput sustains."""
 
-    safety: Annotated[float, Field(gt=0, description="The share of the estimate to count on.")] = 0.9
-    guard_buffer: Annotated[bool, Field(description="Step down when the buffer is low.")] = True
+    safety: Annotated[float, Parameter("The share of the estimate to use.", gt=0, search=(0.4, 2))] = 0.9
+    guard_buffer: Annotated[bool, Parameter("Step down when the buffer is low.")] = True
 
     def __post_init__(self) -> None:
         self._estimate = ThroughputEstimate()
@@ -39,7 +101,7 @@ class Rate(Policy):
         return min(rung, ladder.highest_rung_within(safe_bits / ladder.segment_duration_s))
 
     def abandon(self, seen: Observation, download: PartialDownload) -> int | None:
-        """One that takes far longer than it plays, for a smaller one that its own throughput sustains."""
+        """Abandons a download that takes far longer than it plays, for a rung that its rate sustains."""
         ladder, rates = seen.ladder, seen.ladder.bitrates_bps
         is_slow = download.seconds + download.seconds_left > _LONGEST_DOWNLOAD * ladder.segment_duration_s
         if download.seconds < _JUDGED_AFTER_S - 1e-9 or not is_slow:

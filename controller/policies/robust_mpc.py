@@ -8,23 +8,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import Field
-
-from abrlab import Cell, Download, Group, Observation, Policy, Viewer
-from abrlab.controller.joint.worth import Worth
-from abrlab.controller.policies._throughput import seconds_per_bit
+from abrlab import Cell, Download, Group, Observation, Parameter, Policy, Viewer
+from abrlab.controller.objective import Objective
+from abrlab.controller.policies.rate import seconds_per_bit
 
 
 @dataclass
 class RobustMpc(Policy):
     """The first rung of the best plan for the next few segments, at a cautious forecast of throughput."""
 
-    horizon: Annotated[int, Field(ge=1, le=8, description="Segments planned ahead.")] = 5
-    window: Annotated[int, Field(ge=1, le=16, description="Downloads looked back on.")] = 5
+    horizon: Annotated[int, Parameter("Segments planned ahead.", ge=1, le=8, search=(2, 8))] = 5
+    window: Annotated[int, Parameter("Downloads looked back on.", ge=1, le=16, search=(1, 16))] = 5
 
     def prepare(self, cell: Cell, group: Group) -> None:
         self._adopt(cell, group)
-        self._search(*self._worth.plan_problem(0, 0, range(1), 0.0, 1.0))  # compiles
+        self._search(*self._objective.plan_problem(0, 0, range(1), 0.0, 1.0))  # compiles
 
     def start(self, cell: Cell, viewer: Viewer) -> None:
         self._adopt(cell, viewer.group)
@@ -37,7 +35,7 @@ class RobustMpc(Policy):
         self._forecast_bps = rate_bps = self.forecast_bps(seen.history)
         last_segment = seen.history[-1].segment
         return self._search(
-            *self._worth.plan_problem(last_segment, seen.last_rung, ahead, seen.buffer_s, rate_bps)
+            *self._objective.plan_problem(last_segment, seen.last_rung, ahead, seen.buffer_s, rate_bps)
         )
 
     def decision_columns(self) -> dict[str, float]:
@@ -55,6 +53,6 @@ class RobustMpc(Policy):
         return len(recent) / sum(recent) / (1 + worst_error)
 
     def _adopt(self, cell: Cell, group: Group) -> None:
-        from abrlab.controller.policies._plan_search import best_first_rung
+        from abrlab.controller.policies.plan_search import best_first_rung
 
-        self._search, self._worth, self._forecast_bps = best_first_rung, Worth(cell, group), 0.0
+        self._search, self._objective, self._forecast_bps = best_first_rung, Objective(cell, group), 0.0

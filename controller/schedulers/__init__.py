@@ -1,1 +1,1 @@
-"""Schedulers, one a file: who transmits in this slot."""
+"""Schedulers choose who transmits in each slot."""

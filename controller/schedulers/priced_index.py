@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Annotated
 
-from pydantic import Field
-
-from abrlab import Cell, Scheduler, Viewer
+from abrlab import Cell, Parameter, Scheduler, Viewer
 from abrlab.controller.planner.fairness import DEFAULT_FAIRNESS
 from abrlab.controller.planner.index import PlannerIndex
 from abrlab.controller.planner.market import Market
-from abrlab.controller.slot_model.index_scheduler import RelaxedIndexScheduler, suits_slot_model
+from abrlab.controller.slot_model.paper_plugins import RelaxedIndexScheduler, suits_slot_model
 
 
 @dataclass
@@ -23,7 +21,7 @@ class PricedIndex(Scheduler):
 
     fairness: Annotated[
         float,
-        Field(ge=0, le=1, description="With `planner`: 0 serves the mean QoE, and 1 the worst viewer's."),
+        Parameter("With `planner`: 0 serves the mean QoE, and 1 the worst viewer's.", ge=0, le=1),
     ] = DEFAULT_FAIRNESS
 
     works_with = (Market, *RelaxedIndexScheduler.works_with)

@@ -105,7 +105,7 @@ class SlotModel:
         )
 
     def on(self, link: object) -> "SlotModel":
-        """A table is its own link. Compare `ByteLinkClient.on`."""
+        """A table already describes its link. Compare `ByteLinkClient.on`."""
         return self
 
     @property
@@ -138,7 +138,7 @@ class SlotModel:
         limits.check_limit(f"{owner}: {states}", levels * phases, limits.SOLVER_STATES)
         band = levels * phases * phases * (self.play_slots + 3)
         limits.check_limit(
-            f"{owner}: solver transitions (fewer play_slots or states mend it)", band, BAND_ENTRIES
+            f"{owner}: solver transitions (use fewer play_slots or states)", band, BAND_ENTRIES
         )
 
     def action_table(self) -> tuple[Floats, Floats, Floats]:

@@ -177,7 +177,7 @@ def respond(
         places = row[6], row[6] + 4, energy, energy + rungs * powers, quality, switch, switch + memory * rungs
         phases = channels * memory
         states, lower, upper = (buffer + 1) * phases, 2 * phases - 1, (play + 1) * phases - 1
-        own, worth = actions[row[7] : row[7] + states], values[row[7] : row[7] + states]
+        own, own_values = actions[row[7] : row[7] + states], values[row[7] : row[7] + states]
         stay, slack, settling, rounds = 1 - restart, _TIE, False, 0
         while True:
             for entry in range(states * (lower + upper + 1)):
@@ -197,7 +197,7 @@ def respond(
                                     shape, places, numbers, level, channel, last,
                                     action, share, stay, band, work,
                                 )  # fmt: skip
-            _evaluate(states, lower, upper, restart, power_price, airtime_price, band, work, worth)
+            _evaluate(states, lower, upper, restart, power_price, airtime_price, band, work, own_values)
             rounds += 1
             if settling or len(random_shares):
                 break
@@ -211,7 +211,7 @@ def respond(
                 settling = attempt == 1
                 changed = _improve(
                     shape, places, numbers, stay, power_price, airtime_price,
-                    worth, work[4], own, slack * (10 if settling else 1), settling,
+                    own_values, work[4], own, slack * (10 if settling else 1), settling,
                 )  # fmt: skip
                 if changed:
                     break

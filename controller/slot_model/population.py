@@ -15,7 +15,7 @@ from abrlab.errors import RunError
 EXACT_RESTART = 1e-11
 """Restart probability for costs and prices. See `policy_iteration`."""
 POLICY_RESTART = 1e-8
-"""For policies to carry out. It decides levels where sending and idling all but tie."""
+"""For policies to carry out. It decides levels where sending and idling almost tie."""
 
 COST, POWER, AIRTIME = range(3)
 _NOT_RANDOM = np.empty(0)
@@ -95,12 +95,12 @@ class Population:
 
 @lru_cache(maxsize=4096)
 def best_response(model: SlotModel, prices: ShadowPrices) -> BestResponse:
-    """One client's. It starts afresh, so what was solved before cannot change it."""
+    """One client's best response. It starts afresh, so what was solved before cannot change it."""
     return Population({model: 1}, POLICY_RESTART).respond(prices)
 
 
 def load_solver() -> None:
-    """Compile it, or read it from the cache, now and not while a clock runs."""
+    """Compile the solver, or read it from the cache, before the slot clock starts."""
     best_response(SlotModel(1, 1, (1.0,), (0.0,), (((1.0,),),)), ShadowPrices())
 
 

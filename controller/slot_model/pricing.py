@@ -1,6 +1,7 @@
-"""The slot model in a running cell: who is here, the prices that suit them, and each one's tables."""
+"""The slot model in a running cell: the prices for the viewers present, and each viewer's tables."""
 
 import math
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
@@ -11,22 +12,134 @@ import numpy as np
 
 from abrlab import Cell, Coordinator, Group, Viewer
 from abrlab.controller.cell import opening_groups
-from abrlab.controller.slot_model.board import PriceBoard
-from abrlab.controller.slot_model.derive import client_model
-from abrlab.controller.slot_model.equilibrium import FIRST_PRICES, ClientTables, Equilibrium, find_equilibrium
+from abrlab.controller.slot_model.byte_links import (
+    SAMPLE_S,
+    ClientModel,
+    LinkSummary,
+    RoundedLink,
+    client_model,
+    pace,
+    share_in_need,
+)
+from abrlab.controller.slot_model.equilibrium import (
+    FIRST_PRICES,
+    ClientTables,
+    Equilibrium,
+    find_equilibrium,
+    indexability_warning,
+    phase_of,
+    unserved_warning,
+)
 from abrlab.controller.slot_model.indices import SlotIndex
-from abrlab.controller.slot_model.link_estimate import SAMPLE_S, share_in_need
-from abrlab.controller.slot_model.mixing import phase_of
 from abrlab.controller.slot_model.model import Constraints, Demand, ShadowPrices, SlotModel
 from abrlab.controller.slot_model.population import best_response, load_solver
-from abrlab.controller.slot_model.priced_client import PricedClient
-from abrlab.controller.slot_model.solution_warnings import indexability_warning, unserved_warning
 from abrlab.controller.slot_model.thresholds import Thresholds
+
+PATIENCE_S = 2.0
+"""A client that takes longer is not waited for again until it asks for another announcement."""
+
+
+Announcement = Mapping[str, object]
+"""The round, the two prices, and the fields of the client's `LinkSummary`."""
 
 _GATHER_S = 0.2
 """Changes this close together share one search."""
 _MOST_SAMPLES_A_SLOT = 100
 _USUAL_SEGMENT_S = 1.0
+"""Costs are scaled to the segments of the first group that starts at time 0, or else to this length."""
+
+
+class PriceBoard:
+    """Where the access point announces prices and clients answer, in a decentralised run.
+
+    The search runs on a thread of its own and blocks in `ask`. The server's routes call the other methods.
+    """
+
+    def __init__(self) -> None:
+        self.on_announce: Callable[[], object] = lambda: None
+        """Called on the search's thread."""
+        self.patience_s = PATIENCE_S
+        self.rounds = 0
+        self.answers = 0
+        self._changed = threading.Condition()
+        self._listening: set[Viewer] = set()
+        self._open: dict[Viewer, Announcement] = {}
+        self._uses: dict[Viewer, Demand] = {}
+        self._closed = False
+
+    def ask(self, prices: ShadowPrices, links: Mapping[Viewer, LinkSummary]) -> dict[Viewer, Demand]:
+        """One round among these viewers. Returns the answers that came in time."""
+        with self._changed:
+            self.rounds += 1
+            self._uses = {}
+            common = {"round": self.rounds, "power_price": prices.power, "airtime_price": prices.airtime}
+            self._open = {
+                viewer: common | links[viewer]._asdict() for viewer in self._listening & links.keys()
+            }
+            if self._open and not self._closed:
+                self.on_announce()
+                self._changed.wait_for(lambda: self._closed or not self._open, self.patience_s)
+            self._listening -= self._open.keys()
+            self._open = {}
+            return self._uses
+
+    def announcement_for(self, viewer: Viewer) -> Announcement | None:
+        """The one that this viewer has yet to answer. Asking makes it a listener."""
+        with self._changed:
+            self._listening.add(viewer)
+            return self._open.get(viewer)
+
+    def answer(self, viewer: Viewer, round_number: int, use: Demand) -> bool:
+        """False if that round is not open for this viewer."""
+        with self._changed:
+            if viewer not in self._open or round_number != self.rounds:
+                return False
+            self._uses[viewer] = use
+            self.answers += 1
+            self._stop_waiting_for(viewer)
+            return True
+
+    def forget(self, viewer: Viewer) -> None:
+        with self._changed:
+            self._listening.discard(viewer)
+            self._stop_waiting_for(viewer)
+
+    def close(self) -> None:
+        with self._changed:
+            self._closed = True
+            self._changed.notify()
+
+    def _stop_waiting_for(self, viewer: Viewer) -> None:
+        self._open.pop(viewer, None)
+        if not self._open:
+            self._changed.notify()
+
+
+class PricedClient:
+    """One viewer, as the price search counts it."""
+
+    def __init__(self, viewer: Viewer, source: ClientModel) -> None:
+        self.viewer = viewer
+        self.estimate = RoundedLink(viewer.group.mean_goodputs_bps or viewer.goodputs_bps)
+        self.link = self.estimate.rounded
+        self.model = source.on(self.link)
+        self.count = 1.0
+        """How many clients of its model it counts for."""
+        self.tables: ClientTables | None = None
+        """The latest solved for it. None only until the first are."""
+        self.phase = 0.0
+        """Where in its policy's cycle it is at time 0."""
+        self.listening = False
+        """Whether its client has asked for the prices, in a decentralised run."""
+        self._source = source
+
+    def sample(self, share: float) -> None:
+        """Bring a byte link's model and count up to date."""
+        estimate = self.estimate
+        estimate.observe(self.viewer)
+        if (link := estimate.rounded._replace(share=share)) != self.link:
+            self.link, self.model = link, self._source.on(link)
+        self.count = pace(self.viewer, estimate.fading) * max(link.goodputs_bps) / estimate.mean_bps
 
 
 class SlotPricing(Coordinator):
@@ -82,7 +195,7 @@ class SlotPricing(Coordinator):
         return client
 
     def listen(self, viewer: Viewer) -> None:
-        """This viewer's client has come to answer for itself."""
+        """From now on, this viewer's client answers the announced prices itself."""
         if (client := self.client(viewer)) and not client.listening:
             client.listening = self._new_listeners = self._shows_prices = True
             self._search_within(_GATHER_S)
@@ -147,7 +260,7 @@ class SlotPricing(Coordinator):
             members.setdefault(viewer.group, []).append(client)
         for number, group in enumerate(members.values()):
             for place, client in enumerate(group):
-                # Groups in step all begin with their thriftiest turn. That suits energy, but not channels.
+                # Groups in phase all begin with their lowest demand. That suits energy, but not channels.
                 client.phase = phase_of(place, len(group), 0 if self.cell.channels is None else number)
         counts, last = self._counts(clients), self.equilibrium
         if last and not self._new_listeners and (last.counts, last.indices) == (counts, self._indices):
@@ -161,14 +274,14 @@ class SlotPricing(Coordinator):
         cell, ask = self.cell, None
         if cell.decentralised and self.clients:
             ask = partial(self._ask_clients, [copy(client) for client in list(self.clients.values())])
-        # The clients' first search owes nothing to the prices that the access point found in their stead.
+        # The first search with the clients does not start from the prices that the access point found.
         afresh = cell.decentralised and not self.board.answers
         start = FIRST_PRICES if self.equilibrium is None or afresh else self.equilibrium.prices
         limits = Constraints.of(cell)
         return partial(find_equilibrium, counts, limits, self._indices, start, self._watches_service(), ask)
 
     def _ask_clients(self, clients: Sequence[PricedClient], prices: ShadowPrices) -> Demand:
-        """The access point stands in for each client that does not answer."""
+        """The access point computes the answer of each client that gives none."""
         answers = self.board.ask(prices, {client.viewer: client.link for client in clients})
         demands = [answers.get(c.viewer) or best_response(c.model, prices).demand for c in clients]
         return Demand(*np.dot([client.count for client in clients], demands).tolist())
@@ -195,9 +308,9 @@ class SlotPricing(Coordinator):
         self._warn(equilibrium, in_force)
 
     def _watches_service(self) -> bool:
-        """An index scheduler alone does not carry out the optimum, so whom that leaves out is no matter.
+        """Whether to warn of viewers that the optimum leaves unserved.
 
-        Nor does anything on byte links, where all are served.
+        An index scheduler alone does not carry out the optimum, and on byte links all viewers are served.
         """
         cell = self.cell
         carried_out = cell.power_budget is not None or any(Thresholds.steers(cell, g) for g in cell.groups)

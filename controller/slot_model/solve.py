@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from abrlab import Cell, Group
-from abrlab.controller.slot_model.cutting_planes import Solution, solve_cutting_planes
-from abrlab.controller.slot_model.derive import client_model
-from abrlab.controller.slot_model.equilibrium import find_equilibrium
+from abrlab.controller.slot_model.byte_links import LinkSummary, client_model, share_in_need
+from abrlab.controller.slot_model.equilibrium import find_equilibrium, indexability_warning, unserved_warning
 from abrlab.controller.slot_model.indices import IndexTable, scheduled_index
-from abrlab.controller.slot_model.link_estimate import LinkSummary, share_in_need
 from abrlab.controller.slot_model.model import Constraints, SlotModel
-from abrlab.controller.slot_model.solution_warnings import indexability_warning, unserved_warning
+from abrlab.controller.slot_model.price_search import Solution, solve_cutting_planes
 from abrlab.controller.slot_model.thresholds import describe_group
 from abrlab.progress import Progress, no_progress
 
@@ -73,8 +71,7 @@ def _solve(
     if method == "auto":
         return solve_cutting_planes(counts, limits)
     # Only the other methods need scipy, which is slow to import.
-    from abrlab.controller.slot_model.lp import solve_lp
-    from abrlab.controller.slot_model.subgradient import solve_subgradient, solve_two_policy
+    from abrlab.controller.slot_model.paper_solvers import solve_lp, solve_subgradient, solve_two_policy
 
     if method == "lp":
         return solve_lp(counts, limits)

@@ -1,15 +1,15 @@
 """Policies as thresholds on the buffer: the form that is printed, drawn, stored and loaded."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from abrlab import Cell, Coordinator, Group
-from abrlab.controller.slot_model.mixing import MixedPolicy, Turn
+from abrlab.controller.slot_model.equilibrium import MixedPolicy, Turn
 from abrlab.controller.slot_model.model import IDLE
 from abrlab.errors import InputError, suggest
 from abrlab.limits import SOLVER_STATES, check_limit
@@ -73,7 +73,7 @@ class Thresholds(Coordinator):
             self.loaded.pop(group, None)
 
     def record(self, group: Group, policy: MixedPolicy, viewers: int) -> None:
-        """Keep a group's policy in the largest crowd that it meets. A run's last few viewers pay no price."""
+        """Keep the policy from when the cell was fullest. For a run's last few viewers the price is 0."""
         has_room = group in self._shown or len(self._shown) < _MOST_EXPLAINED
         if has_room and self.steers(self.cell, group) and viewers >= self._shown.get(group, (0,))[0]:
             self._shown[group] = viewers, policy
@@ -124,7 +124,7 @@ def read_thresholds(path: Path) -> StoredThresholds:
 
 
 def stored_policy(group: Group, stored: StoredThresholds, source: str, slot_s: float) -> MixedPolicy:
-    """Those saved under the group's name, or else the file's only ones, checked against the group."""
+    """The thresholds saved under the group's name, or else the only ones. They must fit the group."""
     named = {saved.name: saved for saved in stored.groups}
     saved = stored.groups[0] if len(stored.groups) == 1 else named.get(group.name)
     if saved is None:
@@ -163,3 +163,44 @@ def _turn(turn: StoredTurn, saved: StoredGroup, where: str) -> Turn:
             action = IDLE if band.rung is None else band.rung * len(saved.powers) + band.power_level
             actions[band.from_level :, state, last] = action
     return Turn(turn.share, actions)
+
+
+class Stretch(NamedTuple):
+    """A range of buffer levels with one action."""
+
+    first_level: int
+    last_level: int
+    rung: int | None
+    """None is to wait."""
+    power: float | None
+
+
+class ThresholdRow(NamedTuple):
+    """One turn of the policy, in one channel state and after one rung."""
+
+    label: str
+    stretches: list[Stretch]
+
+
+def threshold_rows(group: Mapping[str, Any]) -> Iterator[ThresholdRow]:
+    """Rows for display, from the result of `describe_group`. States with equal thresholds share one."""
+    for turn in group["turns"]:
+        share = f"{100 * turn['share']:.3g}% of the time" if len(group["turns"]) > 1 else ""
+        for state, by_last_rung in _unless_all_alike("channel state", turn["bands"]):
+            for last, bands in _unless_all_alike("after rung", by_last_rung):
+                label = ", ".join(filter(None, (share, state, last))) or "always"
+                ends = [band["from_level"] - 1 for band in bands[1:]] + [group["top_level"]]
+                yield ThresholdRow(
+                    label, [_stretch(*pair, group["powers"]) for pair in zip(bands, ends, strict=True)]
+                )
+
+
+def _unless_all_alike(noun: str, items: list[Any]) -> list[tuple[str, Any]]:
+    if all(item == items[0] for item in items):
+        return [("", items[0])]
+    return [(f"{noun} {number}", item) for number, item in enumerate(items)]
+
+
+def _stretch(band: Mapping[str, Any], last_level: int, powers: list[float]) -> Stretch:
+    power = None if band["rung"] is None else powers[band["power_level"]]
+    return Stretch(band["from_level"], last_level, band["rung"], power)

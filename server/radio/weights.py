@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 from abrlab.controller.cell import Cell, Viewer
 from abrlab.controller.contract import Scheduler
 from abrlab.controller.plugins import Plugin
-from abrlab.controller.schedulers.airtime_fair import AirtimeFair
+from abrlab.controller.schedulers.baselines import AirtimeFair
 from abrlab.errors import quote
 from abrlab.server.radio.station import EPSILON_S
 

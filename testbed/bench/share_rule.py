@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from abrlab import Cell, Coordinator, Observation, Policy, Scheduler, Viewer
-from abrlab.controller.schedulers._untried import hoped_rate_bps
+from abrlab.controller.schedulers.baselines import untried_rate_bps
 
 _SAMPLE_S = 0.2
 _MOST_SAMPLES = 150
@@ -83,7 +83,7 @@ class Peaks(Scheduler):
 
         def worth(viewer: Viewer) -> float:
             if not (rate_bps := viewer.link_rate_bps):
-                return hoped_rate_bps(viewer, now_s)
+                return untried_rate_bps(viewer, now_s)
             mean_bps = max(mean_of(viewer, rate_bps), 1.0)
             return float(rate_bps / mean_bps**fairness / (viewer.buffer_s + 1) ** slope)
 

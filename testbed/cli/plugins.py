@@ -39,6 +39,8 @@ def plugins(as_json: JsonOption = False) -> None:
             for parameter in entry["parameters"]:
                 default = "required" if parameter["required"] else f"default {parameter['default']}"
                 facts = parameter["type"] if default == "default None" else f"{parameter['type']}, {default}"
+                if parameter["search"]:
+                    facts += ", search from {:g} to {:g}".format(*parameter["search"])
                 _print_row("", f"- {parameter['name']} ({facts}). {parameter['description']}")
         print()
     print('`abrlab replay` also has the policy offline. Name a plugin of your own as "file.py:Class".')
@@ -56,12 +58,13 @@ def _entry(name: str, description: str, parameters: list[dict[str, Any]] | None 
 
 
 def _describe(kind: "Kind[Any]", name: str) -> dict[str, Any]:
-    from abrlab.controller.parameters import describe_parameters
+    from abrlab.controller.parameters import describe_parameters, search_ranges
     from abrlab.controller.plugins import find_class
 
     try:
         cls = find_class(kind, name)
         fields = describe_parameters(f"{kind.noun} {name!r}", cls)
+        ranges = search_ranges(f"{kind.noun} {name!r}", cls)
     except InputError as error:  # One broken package must not hide the rest.
         return _entry(name, f"BROKEN: {error}")
     parameters = [
@@ -71,6 +74,7 @@ def _describe(kind: "Kind[Any]", name: str) -> dict[str, Any]:
             "required": field.is_required(),
             "default": None if field.is_required() else _plain(field.default),
             "description": field.description or "",
+            "search": ranges.get(key),
         }
         for key, field in fields.items()
     ]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from abrlab.controller.slot_model.threshold_rows import threshold_rows
+from abrlab.controller.slot_model.thresholds import threshold_rows
 from abrlab.testbed.cli.console import print_table
 from abrlab.units import format_rate
 

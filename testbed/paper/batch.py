@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from abrlab.controller.slot_model.equilibrium import find_equilibrium
+from abrlab.controller.slot_model.equilibrium import find_equilibrium, phase_of
 from abrlab.controller.slot_model.indices import SlotIndex
-from abrlab.controller.slot_model.mixing import phase_of
 from abrlab.controller.slot_model.model import IDLE, Actions, Constraints, Floats, SlotModel
 
 _SLOTS_BETWEEN_TURNS = 10

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from abrlab.controller.slot_model.cutting_planes import Solution, solve_cutting_planes
 from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex
 from abrlab.controller.slot_model.model import Constraints, Floats, Grid, SlotModel
+from abrlab.controller.slot_model.price_search import Solution, solve_cutting_planes
 from abrlab.progress import Progress
 from abrlab.storage import write_whole
 from abrlab.testbed.paper.batch import Batch, run_best_fixed, run_index, run_threshold

@@ -8,8 +8,7 @@ import aiohttp
 from pydantic import TypeAdapter
 
 from abrlab.controller.cell import Cell, Group
-from abrlab.controller.slot_model.derive import ClientModel
-from abrlab.controller.slot_model.link_estimate import LinkSummary
+from abrlab.controller.slot_model.byte_links import ClientModel, LinkSummary
 from abrlab.controller.slot_model.model import ShadowPrices
 from abrlab.controller.slot_model.population import best_response, load_solver
 from abrlab.controller.slot_model.pricing import SlotPricing

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from abrlab.controller.slot_model.threshold_rows import threshold_rows
+from abrlab.controller.slot_model.thresholds import threshold_rows
 from abrlab.testbed.report.charts import Looks, mark, rows_figure
 from abrlab.testbed.report.comparison import Arm, Comparison
 from abrlab.testbed.report.style import INK, PALETTE, WIDE_IN, legend_below, new_figure, rung_colours, short

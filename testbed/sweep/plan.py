@@ -6,8 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from abrlab.controller.plugin_classes import is_class_name
-from abrlab.controller.plugins import Plugin
+from abrlab.controller.plugins import Plugin, is_class_name
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError
 from abrlab.media.ladder import Ladder

@@ -8,9 +8,9 @@ import pytest
 from small_cells import TABLE, simulate, write_movie
 
 from abrlab import Cell, Group, Viewer
-from abrlab.controller.joint.allocation import Menu, knapsack
-from abrlab.controller.joint.fair_queue import FairQueue
+from abrlab.controller.joint.avis import Options, knapsack
 from abrlab.controller.qoe import Linear
+from abrlab.controller.schedulers.baselines import FairQueue
 
 PAIRS = [("nova", "nova"), ("avis", "avis"), ("robust-mpc", "minerva")]
 NEAR_AND_FAR = [{"name": "near", "rate": "12mbit"}, {"name": "far", "rate": "4mbit"}]
@@ -88,18 +88,21 @@ def test_avis_hands_on_what_a_leaver_had(watch):
 def test_the_knapsack_fits_and_is_near_the_best():
     draw, shortfalls = Random(1), []
     for _ in range(60):
-        menus = [
-            Menu(
+        choices = [
+            Options(
                 [0, *sorted(draw.random() for _ in range(3))],
                 sorted(draw.uniform(0.02, 0.24) * n for n in range(1, 5)),
             )
             for _ in range(4)
         ]
 
-        def totals(rungs, menus=menus):
-            return [sum(menu[part][rung] for menu, rung in zip(menus, rungs, strict=True)) for part in (0, 1)]
+        def totals(rungs, choices=choices):
+            return [
+                sum(options[part][rung] for options, rung in zip(choices, rungs, strict=True))
+                for part in (0, 1)
+            ]
 
-        value, airtime = totals(knapsack(menus, 1.0, 1.0))
+        value, airtime = totals(knapsack(choices, 1.0, 1.0))
         best = max(worth for worth, need in map(totals, product(range(4), repeat=4)) if need <= 1)
         assert airtime <= 1
         shortfalls.append(1 - value / best if best else 0)
@@ -107,7 +110,7 @@ def test_the_knapsack_fits_and_is_near_the_best():
 
 
 def test_the_knapsack_treats_like_viewers_alike_and_gives_none_over_a_channel():
-    linear = Menu([0.3, 0.75, 1.2, 2.4], [0.03, 0.075, 0.12, 0.24])
+    linear = Options([0.3, 0.75, 1.2, 2.4], [0.03, 0.075, 0.12, 0.24])
     assert knapsack([linear] * 8, 0.92, 1.0) == [2] * 7 + [1]
     assert knapsack([linear], 4.0, 0.2) == [2]
 

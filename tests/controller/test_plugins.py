@@ -1,10 +1,18 @@
 import json
+import math
 import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
 
 import pytest
+from pydantic import Field
 from small_cells import simulate, write_cell
 
-from abrlab import InputError, RunError
+from abrlab import InputError, Parameter, RunError
+from abrlab.controller.parameters import check_parameters, describe_parameters, search_ranges
 
 POLICY = """
 from dataclasses import dataclass
@@ -114,3 +122,41 @@ def test_an_installed_package_adds_a_policy_by_entry_point(tmp_path, cli):
     assert [name for name, entry in listed.items() if "BROKEN" in entry["description"]] == ["broken"]
     done = cli("run", write_cell(tmp_path, {"policy": "mine"}), "--engine", "sim", "--json", env=environment)
     assert json.loads(done.stdout)["mean_bitrate_kbps"] == 1200
+
+
+def test_a_parameter_is_bounded_described_and_given_a_search_range():
+    @dataclass
+    class Mine:
+        share: Annotated[float, Parameter("A share.", gt=0, le=2, search=(1, 2))] = 1.5
+        depth: Annotated[int | None, Field(ge=1, description="A depth."), Parameter(search=(2, 8))] = None
+        plain: float = 0.0
+
+    assert repr(search_ranges("mine", Mine)) == "{'share': (1.0, 2.0), 'depth': (2, 8)}"
+    assert [f.description for f in describe_parameters("mine", Mine).values()] == [
+        "A share.",
+        "A depth.",
+        None,
+    ]
+    for name, value in (("share", 0), ("share", 2.1), ("depth", 0)):
+        with pytest.raises(InputError, match=f"{name} = {value}: input should be"):
+            check_parameters("mine", Mine, {name: value}, Path())
+
+
+@pytest.mark.parametrize("search", [(3, 1), (0, 5), (1, 2.5), (1, 2, 3), 4, (1, math.inf)])
+def test_a_search_range_must_hold_two_accepted_values_in_order(search):
+    @dataclass
+    class Mine:
+        depth: Annotated[int, Parameter(ge=1, search=search)] = 2
+
+    with pytest.raises(InputError, match="the search range of depth"):
+        search_ranges("mine", Mine)
+
+
+def test_a_simple_policy_loads_without_the_slow_libraries():
+    code = (
+        "import sys; from abrlab.controller.plugins import POLICIES, load_plugin\n"
+        "for name in 'fixed random rate buffer bola dynamic festive panda'.split():\n"
+        "    load_plugin(POLICIES, name).make()\n"
+        "print(*{'pydantic', 'numpy', 'numba'} & sys.modules.keys())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

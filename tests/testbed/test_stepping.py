@@ -4,7 +4,7 @@ import pytest
 from small_cells import TABLE, fixed, small_cell
 
 import abrlab
-from abrlab.controller.policies.buffer import Buffer
+from abrlab.controller.policies.simple import Buffer
 
 CROWD = {"count": 3, "rate": "4mbit", "profile": "walking", "netem": "delay 10ms"}
 TALKER = """

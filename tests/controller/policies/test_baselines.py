@@ -13,8 +13,8 @@ from replay_parts import even_ladder, play, trace_of
 from abrlab import Download, Observation
 from abrlab.controller.cell import Cell, Group, Viewer
 from abrlab.controller.plugins import POLICIES, load_plugin
-from abrlab.controller.policies._plan_search import Penalties, best_first_rung
-from abrlab.controller.policies._throughput import ThroughputEstimate
+from abrlab.controller.policies.plan_search import Penalties, best_first_rung
+from abrlab.controller.policies.rate import ThroughputEstimate
 from abrlab.controller.policies.robust_mpc import RobustMpc
 from abrlab.controller.qoe import Linear
 from abrlab.testbed.replay.rules import RULES, Rules

@@ -5,7 +5,7 @@ import pytest
 from replay_parts import even_ladder
 
 from abrlab.controller.cell import Group, Viewer
-from abrlab.controller.schedulers.proportional_fair import ProportionalFair
+from abrlab.controller.schedulers.baselines import ProportionalFair
 
 
 def share_out(weights, rates_at, slots=3000):

@@ -7,13 +7,11 @@ import pytest
 from small_cells import simulate, small_cell, write_movie
 
 from abrlab import Viewer
-from abrlab.controller.slot_model.cutting_planes import solve_cutting_planes
-from abrlab.controller.slot_model.derive import client_model
-from abrlab.controller.slot_model.link_estimate import LinkSummary, RoundedLink
-from abrlab.controller.slot_model.lp import solve_lp
+from abrlab.controller.slot_model.byte_links import LinkSummary, RoundedLink, client_model, pace
 from abrlab.controller.slot_model.model import Constraints, ShadowPrices
+from abrlab.controller.slot_model.paper_solvers import solve_lp
 from abrlab.controller.slot_model.population import best_response
-from abrlab.controller.slot_model.priced_client import pace
+from abrlab.controller.slot_model.price_search import solve_cutting_planes
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.build import build_cell
 

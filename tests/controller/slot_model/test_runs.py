@@ -151,8 +151,8 @@ def test_a_scheduler_and_then_a_policy_can_be_swapped_in(tmp_path, name, link):
 )
 def test_empty_subclasses_score_explain_and_solve_as_their_parents(tmp_path, link, policy, scheduler):
     names = {"PricedIndex": "priced-index"}
-    for cls, folder in ((policy, "policies"), (scheduler, "schedulers")):
-        module = f"abrlab.controller.{folder}." + names.setdefault(cls, cls.lower()).replace("-", "_")
+    for cls, kind in ((policy, POLICIES), (scheduler, SCHEDULERS)):
+        module = load_plugin(kind, names.setdefault(cls, cls.lower())).cls.__module__
         (tmp_path / f"{cls}.py").write_text(f"from {module} import {cls}\nclass Mine({cls}): pass\n")
 
     def results(name_of):

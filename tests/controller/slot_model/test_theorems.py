@@ -11,14 +11,11 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 from slot_models import bellman_savings, limits, models, moves, populations, states_of
 
-from abrlab.controller.slot_model.bisection import bisect_prices
-from abrlab.controller.slot_model.cutting_planes import solve_cutting_planes
-from abrlab.controller.slot_model.indices import RelaxedIndex
-from abrlab.controller.slot_model.lp import solve_lp
+from abrlab.controller.slot_model.indices import RelaxedIndex, WhittleIndex
 from abrlab.controller.slot_model.model import Constraints, Demand, ShadowPrices, SlotModel
+from abrlab.controller.slot_model.paper_solvers import solve_lp, solve_two_policy
 from abrlab.controller.slot_model.population import COST, Population, best_response
-from abrlab.controller.slot_model.subgradient import solve_two_policy
-from abrlab.controller.slot_model.whittle import WhittleIndex
+from abrlab.controller.slot_model.price_search import bisect_prices, solve_cutting_planes
 from abrlab.errors import InputError
 from abrlab.testbed.paper.studies import power_classes
 

@@ -14,7 +14,7 @@ from small_cells import TABLE, fixed, small_cell, write_movie
 import abrlab.gym
 from abrlab.controller.planner.solo import SoloPlans
 from abrlab.controller.plugins import POLICIES, load_plugin
-from abrlab.controller.policies.buffer import Buffer
+from abrlab.controller.policies.simple import Buffer
 from abrlab.testbed.replay.choices import load_qoe, load_rules, read_video
 from abrlab.testbed.replay.player import Replayer
 from abrlab.testbed.replay.setup import Setup

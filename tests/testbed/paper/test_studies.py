@@ -5,10 +5,9 @@ import pytest
 from slot_models import REFERENCE, reference
 from small_cells import write_movie
 
-from abrlab.controller.slot_model.derive import client_model
-from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex
+from abrlab.controller.slot_model.byte_links import client_model
+from abrlab.controller.slot_model.indices import LookaheadIndex, RelaxedIndex, WhittleIndex
 from abrlab.controller.slot_model.model import Constraints, SlotModel
-from abrlab.controller.slot_model.whittle import WhittleIndex
 from abrlab.testbed.paper.batch import Batch, run_best_fixed, run_index, run_threshold
 from abrlab.testbed.paper.studies import index_classes, optimum, power_classes
 from abrlab.testbed.runner import run_scenario

@@ -1,8 +1,8 @@
-"""Minerva of Nathan et al. (SIGCOMM 2019), which evens out QoE. Its clients run MPC: use `robust-mpc`.
+"""Minerva of Nathan et al. (SIGCOMM 2019), which equalises QoE. Its clients run MPC: use `robust-mpc`.
 
-In the paper each sender gives its congestion control a weight. Here the access point shares out bytes by
-those weights, exactly and at once. QoE is the run's own, and the curve f comes from the cell's own videos.
-The future's worth is searched for each time, not read from a fitted table.
+In the paper, each sender gives its congestion control a weight. Here the access point shares out bytes by
+those weights, exactly and at once. QoE is the run's own, and the curve from rate to QoE comes from the
+videos requested so far. Future QoE is found by a search each time, where the paper reads a fitted table.
 """
 
 from collections import Counter
@@ -11,26 +11,25 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
-from abrlab import Cell, Download, Group, Scheduler, Viewer
-from abrlab.controller.joint.fair_queue import FairQueue
-from abrlab.controller.joint.worth import Floats, Worth
-from abrlab.controller.policies._throughput import downloads_since
+from abrlab import Cell, Download, Group, Parameter, Scheduler, Viewer
+from abrlab.controller.objective import Floats, Objective
+from abrlab.controller.policies.rate import downloads_since
+from abrlab.controller.schedulers.baselines import FairQueue
 
 
 class _Flow:
     """One viewer's rate while it waits for airtime, its weight, and the QoE of what it has fetched."""
 
-    def __init__(self, worth: Worth) -> None:
-        self.worth, self.weight = worth, 1.0
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.weight = objective, 1.0
         self.rate_bps = self.new_bytes = 0.0
         self._newest: Download | None = None
         self._total = self._empty_at_s = 0.0
         self._segments = 0
 
     def past_qoe(self, viewer: Viewer) -> float:
-        """Per segment."""
+        """The mean QoE of the segments fetched so far."""
         for download in downloads_since(self._newest, viewer.history):
             stall_s = download.finished_s - self._empty_at_s if self._newest else 0.0
             self._total += self.qoe_of(download.segment, download.rung, stall_s)
@@ -40,24 +39,24 @@ class _Flow:
         return self._total / self._segments
 
     def qoe_of(self, segment: int, rung: int, stall_s: float) -> float:
-        """Of the segment that follows the newest."""
-        penalties, last = self.worth.penalties, self._newest
-        qoe = utility = self.worth.utilities(segment)[rung]
+        """The QoE of the segment that follows the newest download."""
+        penalties, last = self.objective.penalties, self._newest
+        qoe = utility = self.objective.utilities(segment)[rung]
         if last:
-            change = utility - self.worth.utilities(last.segment)[last.rung]
+            change = utility - self.objective.utilities(last.segment)[last.rung]
             qoe += penalties.rise_bonus * change - penalties.utility_change * abs(change)
             qoe -= penalties.switch * (rung != last.rung)
         return qoe - (penalties.stall_second * stall_s + penalties.stall if stall_s > 0 else 0.0)
 
 
 class _Flows(FairQueue):
-    """A queue of its own, as it counts in bits."""
+    """A fair queue that counts bits, with each viewer's flow."""
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
         self.flows: dict[Viewer, _Flow] = {}
         self.slots_waited: Counter[Viewer] = Counter()
-        """Since each one's weight was last set."""
+        """Since each viewer's weight was last set."""
 
     def left(self, viewer: Viewer, now_s: float) -> None:
         super().left(viewer, now_s)
@@ -67,23 +66,31 @@ class _Flows(FairQueue):
 
 @dataclass
 class Minerva(Scheduler):
-    """More bytes for viewers whose QoE, past and foreseen, is low for the rate that they get."""
+    """Gives more bytes to viewers whose past and expected QoE is low for the rate that they get."""
 
-    interval_s: Annotated[float, Field(gt=0, description="Time spent waiting between weights.")] = 0.5
-    step: Annotated[float, Field(gt=0, le=1, description="The newest rate's share in the mean.")] = 0.1
-    past: Annotated[float, Field(ge=0, description="The weight of past QoE, against the future's.")] = 1.0
-    present: Annotated[float, Field(ge=0, description="The weight of the segment under way.")] = 1.0
-    horizon: Annotated[int, Field(ge=1, le=8, description="Segments planned ahead.")] = 5
-    least_weight: Annotated[float, Field(gt=0, le=1, description="The floor; an ordinary flow has 1.")] = 0.5
-    most_weight: Annotated[float, Field(ge=1, description="The cap on a weight.")] = 20.0
+    interval_s: Annotated[
+        float, Parameter("A viewer's time in the queue between two weights.", gt=0, search=(0.1, 4))
+    ] = 0.5
+    step: Annotated[
+        float, Parameter("The newest rate's share in the mean.", gt=0, le=1, search=(0.02, 1))
+    ] = 0.1
+    past: Annotated[
+        float, Parameter("The weight of past QoE, against the future's.", ge=0, search=(0, 6))
+    ] = 1.0
+    present: Annotated[float, Parameter("The weight of the segment under way.", ge=0, search=(0, 4))] = 1.0
+    horizon: Annotated[int, Parameter("Segments planned ahead.", ge=1, le=8, search=(2, 8))] = 5
+    least_weight: Annotated[
+        float, Parameter("The least weight. An ordinary flow has 1.", gt=0, le=1, search=(0.05, 1))
+    ] = 0.5
+    most_weight: Annotated[float, Parameter("The cap on a weight.", ge=1, search=(1, 40))] = 20.0
 
     def prepare(self, cell: Cell) -> None:
-        from abrlab.controller.policies._plan_search import best_plan
+        from abrlab.controller.policies.plan_search import best_plan
 
         self._cell, self._queue, self._best_plan = cell, cell.shared(_Flows), best_plan
         self._flows, self._slots_waited = self._queue.flows, self._queue.slots_waited
         self._curve_groups: tuple[Group, ...] = ()
-        best_plan(*Worth(cell, cell.groups[0]).plan_problem(0, 0, range(1), 0.0, 1.0))  # compiles
+        best_plan(*Objective(cell, cell.groups[0]).plan_problem(0, 0, range(1), 0.0, 1.0))  # compiles
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> list[Viewer]:
         self._slots_waited.update(waiting)
@@ -91,7 +98,7 @@ class Minerva(Scheduler):
 
     def served(self, viewer: Viewer, size_bytes: float, airtime_s: float, now_s: float) -> None:
         if (flow := self._flows.get(viewer)) is None:
-            flow = self._flows[viewer] = _Flow(Worth(self._cell, viewer.group))
+            flow = self._flows[viewer] = _Flow(Objective(self._cell, viewer.group))
         flow.new_bytes += size_bytes
         # Frames that are lost count too, or a dead link would keep the channel for ever.
         charged_bits = 8 * size_bytes or viewer.group.ladder.bitrates_bps[-1] * airtime_s
@@ -123,7 +130,7 @@ class Minerva(Scheduler):
                 range(segment + 1, segment + 1 + steps),
                 max(left_s, 0) + ladder.seconds(segment),
             )
-            problem = flow.worth.plan_problem(segment, rung, ahead, buffer_s, flow.rate_bps)
+            problem = flow.objective.plan_problem(segment, rung, ahead, buffer_s, flow.rate_bps)
             future_qoe = self._best_plan(*problem)[1] / steps
         return (self.past * past_qoe + self.present * present_qoe + future_qoe) / (
             self.past + self.present + 1
@@ -136,8 +143,8 @@ def _mean_curve(cell: Cell) -> tuple[Floats, Floats]:
     rates_bps = np.array([rungs_bps[0] / 8, rungs_bps[0] / 4, rungs_bps[0] / 2, *rungs_bps])
     curves = []
     for group in cell.arrived_groups:
-        worth, ladder = Worth(cell, group), group.ladder
+        objective, ladder = Objective(cell, group), group.ladder
         stalls_s = ladder.segment_duration_s * np.maximum(ladder.bitrates_bps[0] / rates_bps - 1, 0)
-        utilities = np.interp(rates_bps, ladder.bitrates_bps, worth.typical_utilities())
-        curves.append(utilities - worth.penalties.stall_second * stalls_s)
+        utilities = np.interp(rates_bps, ladder.bitrates_bps, objective.typical_utilities())
+        curves.append(utilities - objective.penalties.stall_second * stalls_s)
     return np.maximum.accumulate(np.mean(curves, axis=0)), rates_bps

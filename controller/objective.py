@@ -1,4 +1,4 @@
-"""What rungs, stalls and switches are worth to a group: by its table if it has one, else by the run's QoE."""
+"""The run's QoE model, in the forms that optimising policies and schedulers need."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -20,10 +20,12 @@ class Penalties(NamedTuple):
 
 
 PlanProblem = tuple[Floats, Floats, Floats, float, float, int, Penalties]
-"""The arguments of `_plan_search.best_plan`."""
+"""The arguments of `plan_search.best_plan`."""
 
 
-class Worth:
+class Objective:
+    """One group's utilities and penalties: those of its table link if it has one, else the QoE model's."""
+
     def __init__(self, cell: Cell, group: Group) -> None:
         ladder, table, qoe = group.ladder, group.table, cell.qoe
         if table:
@@ -43,7 +45,7 @@ class Worth:
         """A segment's utilities, by rung."""
 
     def typical_utilities(self) -> list[float]:
-        """By rung: the mean over a few segments from all through the video."""
+        """By rung: the mean over a few segments spread over the video."""
         count = self._group.ladder.segment_count
         rows = [self.utilities(segment) for segment in range(0, count, -(-count // 8))]
         return [sum(column) / len(rows) for column in zip(*rows, strict=True)]
@@ -51,7 +53,7 @@ class Worth:
     def plan_problem(
         self, last_segment: int, last_rung: int, ahead: range, buffer_s: float, rate_bps: float
     ) -> PlanProblem:
-        """Fetching the segments `ahead` at a steady rate."""
+        """The problem of fetching the segments `ahead` at a steady rate."""
         ladder = self._group.ladder
         return (
             np.array([self.utilities(segment) for segment in (last_segment, *ahead)], float),

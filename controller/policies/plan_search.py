@@ -6,10 +6,10 @@ It finds the same first rung as trying every plan. Among equal plans, that is th
 import numpy as np
 
 from abrlab.controller.compiled import compiled
-from abrlab.controller.joint.worth import Floats, Penalties, PlanProblem
+from abrlab.controller.objective import Floats, Penalties, PlanProblem
 
 _TIE = 1e-9
-# Charging download time at any price up to the stall penalty bounds a plan's worth from above.
+# Charging download time at any price up to the stall penalty bounds a plan's value from above.
 _PRICE_SHARES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5, 1.0)
 
 
@@ -23,9 +23,9 @@ def best_plan(
     last_rung: int,
     penalties: Penalties,
 ) -> tuple[int, float]:
-    """Its first rung and its worth.
+    """The best plan's first rung, and its value.
 
-    `downloads_s` is by step and rung. So is `utilities`, behind a row for the segment before.
+    `downloads_s` is by step and rung. So is `utilities`, with one more row in front for the previous segment.
     """
     steps, rungs = downloads_s.shape
     prices = np.array(_PRICE_SHARES) * penalties.stall_second
@@ -45,7 +45,7 @@ def best_plan(
                     bounds[step, before, n] = max(bounds[step, before, n], bound)
 
     # Depth first, highest rung first. Entry n of each array is the state after n steps.
-    plan, worth, buffers_s = np.full(steps + 1, rungs), np.zeros(steps + 1), np.full(steps + 1, buffer_s)
+    plan, value, buffers_s = np.full(steps + 1, rungs), np.zeros(steps + 1), np.full(steps + 1, buffer_s)
     plan[0] = last_rung
     best, best_rung, step = -np.inf, 0, 0
     while step >= 0:
@@ -55,7 +55,7 @@ def best_plan(
             step -= 1
             continue
         left_s = buffers_s[step] - downloads_s[step, rung]
-        total = worth[step] + gains[step, plan[step], rung]
+        total = value[step] + gains[step, plan[step], rung]
         if left_s < 0:
             total += penalties.stall_second * left_s - penalties.stall
         if step == steps - 1:
@@ -68,7 +68,7 @@ def best_plan(
             rest = min(rest, bounds[step + 1, rung, n] + price * left_s)
         if total + rest > best + _TIE:
             step += 1
-            worth[step], buffers_s[step] = total, left_s
+            value[step], buffers_s[step] = total, left_s
     return best_rung, best
 
 
