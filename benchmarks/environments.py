@@ -1,10 +1,11 @@
-"""Steps per CPU second of the environments, through `gymnasium.make`. It needs ABRLAB_DATA."""
+"""Steps per CPU second of the environments, and memory over many episodes. It needs ABRLAB_DATA."""
 
 import os
 import time
 from pathlib import Path
 
 import gymnasium
+import psutil
 
 import abrlab.gym
 
@@ -32,7 +33,7 @@ def play_pettingzoo(env):
 
 
 def steps_a_second(play, env):
-    """The best of five spells of a second."""
+    """The best of five runs of a second each."""
     rates = []
     for _ in range(5):
         began, steps = time.process_time(), 0
@@ -40,6 +41,22 @@ def steps_a_second(play, env):
             steps += play(env)
         rates.append(steps / taken_s)
     return max(rates)
+
+
+def memory_mb(sizes, episodes=60):
+    """After each episode beside planners, which make several megabytes of tables in every run."""
+    cell = abrlab.scenario_from_dict(
+        {
+            "media": {"sizes": str(sizes)},
+            "access_point": {"channels": 1, "scheduler": "round-robin"},
+            "clients": [{"name": "a", "count": 3, "rate": "8mbit", "policy": "planner"}],
+        }
+    )
+    env, used = gymnasium.make("abrlab/Cell-v0", scenario=cell, viewer="a-1"), []
+    for _ in range(episodes):
+        play_gymnasium(env)
+        used.append(psutil.Process().memory_info().rss / 1e6)
+    return used
 
 
 if __name__ == "__main__":
@@ -66,3 +83,5 @@ if __name__ == "__main__":
         ("`cell_env`, all 12", play_pettingzoo, abrlab.gym.cell_env(cell)),
     ):
         print(f"| {name} | {steps_a_second(play, env):,.0f} |")
+    used = memory_mb(sizes)
+    print(f"\nMemory: {used[0]:.0f} MB after one episode, and at most {max(used):.0f} MB over {len(used)}.")

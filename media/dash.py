@@ -17,6 +17,7 @@ from abrlab.media.ladder_file import LADDER_NAME, with_stored_scores
 from abrlab.media.looped_track import LoopedTrack, audio_beside
 from abrlab.media.mpd_reader import Representation, read_mpd, whole_number
 from abrlab.media.mpd_writer import ManifestWriter
+from abrlab.media.sizes import is_mpd_with_sizes
 from abrlab.media.store import MediaStore
 from abrlab.media.track import Track
 from abrlab.textfile import read_text
@@ -31,7 +32,12 @@ def open_manifest(path: Path) -> Content:
     """`path` is an MPD, or a folder that holds just one. Only that folder is ever read."""
     path = _only_manifest(path) if os.path.isdir(path) else path
     text = read_text(path, limits.MANIFEST_BYTES)
-    return DashContent.described_by(text, str(path), MediaFolder(path.resolve().parent))
+    try:
+        return DashContent.described_by(text, str(path), MediaFolder(path.resolve().parent))
+    except InputError as error:
+        if not is_mpd_with_sizes(path):
+            raise
+        raise InputError(f"{error}. To use only the sizes that it lists, give it as media.sizes") from None
 
 
 def _only_manifest(folder: Path) -> Path:

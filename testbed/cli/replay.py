@@ -27,7 +27,11 @@ _QOE_HELP = "lin, log, hd, vmaf, comyco or file.py:Class; with penalties, as in 
 def replay(
     traces: Annotated[Path, typer.Option(metavar="PATH", help="A trace, or a folder of them.")],
     sizes: Annotated[
-        str, typer.Option(metavar="PATH", help="A Sabre movie, a Pensieve folder, or an MPD or its URL.")
+        str,
+        typer.Option(
+            metavar="PATH",
+            help="A Sabre movie, a Pensieve folder, a CSV or NumPy table, or an MPD or its URL.",
+        ),
     ],
     policy: Annotated[list[str], typer.Option(metavar="P", help=_POLICY_HELP)],
     rules: Annotated[
@@ -48,10 +52,16 @@ def replay(
         bool, typer.Option("--abandon", help="Let policies give up a slow download, and fetch lower.")
     ] = False,
     bitrates: Annotated[
-        str | None, typer.Option(metavar="RATE,...", help="Of a Pensieve folder, such as 300kbit,1mbit.")
+        str | None, typer.Option(metavar="RATE,...", help="Of a folder or table, such as 300kbit,1mbit.")
     ] = None,
     segment_duration: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Of a Pensieve folder.")
+        str | None, typer.Option(metavar="TIME", help="Of a folder or table.")
+    ] = None,
+    size_unit: Annotated[
+        str | None, typer.Option(metavar="UNIT", help="Of a table's sizes, such as bytes, bits or kB.")
+    ] = None,
+    size_rows: Annotated[
+        str | None, typer.Option(metavar="segments|rungs", help="What the rows of a table of sizes are.")
     ] = None,
     origin_host: Annotated[
         list[str] | None, typer.Option(metavar="HOST", help="Another host that a URL's MPD may lead to.")
@@ -92,6 +102,8 @@ def replay(
             rates_bps_of("--bitrates", bitrates) if bitrates else None,
             seconds_of("--segment-duration", segment_duration) if segment_duration else None,
             origin_host or (),
+            size_unit,
+            size_rows,
         )
         played = read_traces(traces, options)
         training = tuple(read_traces(train, options)) if train else ()

@@ -54,6 +54,8 @@ class ReplayEnv(SingleAgentEnv):
         *,
         bitrates: str | Iterable[str | float] | None = None,
         segment_duration: str | float | None = None,
+        size_unit: str | None = None,
+        size_rows: str | None = None,
         origin_host: str | Iterable[str] = (),
         segments: int | None = None,
         buffer: str | float | None = None,
@@ -71,6 +73,8 @@ class ReplayEnv(SingleAgentEnv):
                 None if bitrates is None else [_rate_bps(rate) for rate in _items(bitrates)],
                 _seconds("segment_duration", segment_duration),
                 _items(origin_host),
+                size_unit,
+                size_rows,
             )
             if rules is None:
                 rules, segments = "pensieve", segments or video.segment_count

@@ -19,8 +19,9 @@ from abrlab.errors import InputError, quote, suggest
 from abrlab.media.dash import open_manifest
 from abrlab.media.ladder import Ladder
 from abrlab.media.origin.access import is_url
-from abrlab.media.sizes import read_sizes
+from abrlab.media.sizes import is_mpd_with_sizes, read_sizes
 from abrlab.testbed.replay.rules import RULES, Rules
+from abrlab.units import format_rate
 
 _PARAMETER = re.compile(r"[,: ]\s*([A-Za-z_]\w*)\s*=")
 _Weight = Annotated[float, Field(ge=0, le=1e9)]
@@ -93,24 +94,51 @@ def read_video(
     bitrates_bps: Sequence[float] | None = None,
     segment_s: float | None = None,
     origin_hosts: Iterable[str] = (),
+    size_unit: str | None = None,
+    size_rows: str | None = None,
 ) -> tuple[Ladder, tuple[str, ...]]:
     """The ladder, and any warnings. From a manifest on disk or on an origin, or from sizes alone."""
     text, path = os.fspath(place), Path(place)
     is_manifest = is_url(text) or path.suffix.lower() == ".mpd" or (path.is_dir() and any(path.glob("*.mpd")))
     if not is_manifest:
-        return read_sizes(path, bitrates_bps, segment_s), ()
-    if bitrates_bps or segment_s:
-        raise InputError(
-            f"{without_credentials(text)}: a manifest states its own ladder; "
-            "remove --bitrates and --segment-duration"
-        )
+        return _read_sizes(path, bitrates_bps, segment_s, size_unit, size_rows)
     if is_url(text):
         from abrlab.media.origin.content import open_origin
 
         content = open_origin(text, origin_hosts, hosts_key="--origin-host")
     else:
-        content = open_manifest(path)
+        try:
+            content = open_manifest(path)
+        except InputError:
+            listing = next(iter(found := list(path.glob("*.mpd"))), path)
+            if found[1:] or not is_mpd_with_sizes(listing):
+                raise
+            return _read_sizes(listing, bitrates_bps, segment_s, size_unit, size_rows)
+    options = {
+        "--bitrates": bitrates_bps,
+        "--segment-duration": segment_s,
+        "--size-unit": size_unit,
+        "--size-rows": size_rows,
+    }
+    if given := [flag for flag, value in options.items() if value]:
+        raise InputError(
+            f"{without_credentials(text)}: a manifest states its own ladder; remove {' and '.join(given)}"
+        )
     return content.ladder, content.warnings
+
+
+def _read_sizes(path: Path, *options: Any) -> tuple[Ladder, tuple[str, ...]]:
+    ladder = read_sizes(path, *options)
+    stated_bps, true_bps = (
+        ladder.bitrates_bps[-1],
+        8 * ladder.mean_sizes_bytes[-1] / ladder.segment_duration_s,
+    )
+    if 1 / 5 < true_bps / stated_bps < 5:
+        return ladder, ()
+    return ladder, (
+        f"{path}: the top rung's bitrate is {format_rate(stated_bps)}, but its sizes come to "
+        f"{format_rate(true_bps)}; check the units of the bitrates, the segment duration and the sizes",
+    )
 
 
 def split_spec(spec: str) -> tuple[str, dict[str, Any]]:

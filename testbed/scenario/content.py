@@ -92,7 +92,13 @@ def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress,
     if media.sizes:
         with blame(scenario, f"{key}.sizes"):
             return FillerContent(
-                read_sizes(scenario.path(media.sizes), media.bitrates, media.segment_duration)
+                read_sizes(
+                    scenario.path(media.sizes),
+                    media.bitrates,
+                    media.segment_duration,
+                    media.size_unit,
+                    media.size_rows,
+                )
             )
     if media.manifest:
         from abrlab.media.dash import open_manifest

@@ -1,6 +1,6 @@
 """A `[media]` section: the scenario's video, or one group's."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -23,7 +23,12 @@ class MediaSection(Section):
         None, max_length=limits.ORIGIN_HOSTS, description="Other hosts that BaseURLs and redirects may name."
     )
     origin_timeout: Span | None = Field(None, description="The longest that one fetch takes. Default: 20s.")
-    sizes: PathText | None = Field(None, description="A Sabre movie or a Pensieve folder.")
+    sizes: PathText | None = Field(
+        None,
+        description="A Sabre movie, a Pensieve folder, a CSV or NumPy table, or an MPD that lists sizes.",
+    )
+    size_unit: str | None = Field(None, description="Of a table's sizes, such as bytes, bits or kB.")
+    size_rows: Literal["segments", "rungs"] | None = Field(None, description="What a table's rows are.")
     segment_duration: Span | None = None
     bitrates: list[Rate] | None = Field(None, min_length=1, max_length=limits.RUNGS)
 
@@ -38,4 +43,7 @@ class MediaSection(Section):
         for key in ("origin_hosts", "origin_timeout"):
             if self.origin is None and getattr(self, key) is not None:
                 raise ValueError(f"{key} is for an origin; add one, or remove the key")
+        for key in ("size_unit", "size_rows"):
+            if self.sizes is None and getattr(self, key) is not None:
+                raise ValueError(f"{key} is for a table of sizes; add sizes, or remove the key")
         return self

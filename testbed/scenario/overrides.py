@@ -10,6 +10,7 @@ from abrlab.testbed.scenario.clients import Clients
 
 _PLUGIN_KEYS = ("policy", "scheduler", "model", "link")
 _TEXT_KEYS = ("name", "folder", "training_traces", "source", "manifest", "origin", "sizes", "trace")
+_SIZES_KEYS = ("sizes", "size_unit", "size_rows")
 _TRACE_KEYS = ("trace", "trace_scale", "trace_offset", "trace_options")
 _ORIGIN_KEYS = ("origin", "origin_hosts", "origin_timeout")
 # Setting a key takes away those that cannot stand beside it.
@@ -23,9 +24,9 @@ _RIVALS = {
     "distance": ("mcs", "snr"),
     "profile": ("fading",),
     "fading": ("profile",),
-    "source": ("manifest", "sizes", *_ORIGIN_KEYS),
-    "manifest": ("source", "sizes", "bitrates", "segment_duration", *_ORIGIN_KEYS),
-    "origin": ("source", "manifest", "sizes", "bitrates", "segment_duration"),
+    "source": ("manifest", *_SIZES_KEYS, *_ORIGIN_KEYS),
+    "manifest": ("source", *_SIZES_KEYS, "bitrates", "segment_duration", *_ORIGIN_KEYS),
+    "origin": ("source", "manifest", *_SIZES_KEYS, "bitrates", "segment_duration"),
     "sizes": ("source", "manifest", *_ORIGIN_KEYS),
 }
 
