@@ -22,7 +22,8 @@ import psutil
 from imageio_ffmpeg import get_ffmpeg_exe
 
 from abrlab.cache import cache_entries
-from abrlab.server.player import Player
+from abrlab.media.timeline import Timeline
+from abrlab.server.client.player import Player
 
 VIEWERS = 200
 RUNGS_KBPS = (80, 160, 320)
@@ -68,7 +69,7 @@ async def watch(http, folder, number, players, counts):
     await asyncio.sleep(BUFFER_S * number / VIEWERS)
     async with http.get("/stream/crowd/steered.mpd") as manifest:
         home = re.search(r"/viewer/[^/]+/", await manifest.text())[0]
-    player = Player(lambda segment: SEGMENT_S, None, BUFFER_S, time.monotonic())
+    player = Player(Timeline((SEGMENT_S,), loops=True), BUFFER_S, time.monotonic())
     players.append(player)
     film_segments = FILM_S // SEGMENT_S
     while True:

@@ -8,6 +8,7 @@ turn, and replays every policy on a few traces. A further argument picks the run
 """
 
 import json
+import math
 import subprocess
 import sys
 from itertools import cycle, islice
@@ -111,14 +112,14 @@ def scores(folder, what, overrides):
 
 
 def differences(then, now, place=""):
-    """Fields that were added since do not count."""
+    """Fields that were added since do not count, and nor does rounding."""
     if isinstance(then, dict) and isinstance(now, dict):
         for key in then:
             yield from differences(then[key], now.get(key), f"{place}.{key}")
     elif isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
         for index, pair in enumerate(zip(then, now, strict=True)):
             yield from differences(*pair, f"{place}[{index}]")
-    elif then != now:
+    elif then != now and not (type(then) is type(now) is float and math.isclose(then, now, abs_tol=1e-9)):
         yield f"{place} was {then!r:.40} and is {now!r:.40}"
 
 

@@ -11,9 +11,12 @@ from abrlab.controller.plugins import FAULTS, Plugin
 from abrlab.errors import InputError, quote
 from abrlab.media.ladder import timeline_of
 
-# A download that may be abandoned is looked at each time that it has moved on by both of these, as in Sabre.
+# A policy is asked whether to abandon a download each time it has advanced by both of these, as in Sabre.
 LOOK_EVERY_S = 0.05
 LOOK_EVERY_BYTES = 1500
+
+new_tuple = tuple.__new__
+"""Makes a NamedTuple from all its fields in a third of the time that its constructor takes."""
 
 
 @dataclass(slots=True, eq=False)
@@ -39,7 +42,7 @@ class Decision:
 
 
 class Steering:
-    """One viewer's policy, and the part of the viewer's state that its decisions move on."""
+    """One viewer's policy. It also keeps the viewer's position in the video, and its download history."""
 
     def __init__(self, cell: Cell, viewer: Viewer) -> None:
         self._cell, self._viewer = cell, viewer
@@ -55,8 +58,11 @@ class Steering:
             self._policy.start(self._cell, self._viewer)
 
     def observe(self, now_s: float) -> Decision:
-        viewer, group = self._viewer, self._viewer.group
-        seen = Observation(
+        return Decision(self._viewer, self._observation(now_s))
+
+    def _observation(self, now_s: float) -> Observation:
+        viewer, group, cell = self._viewer, self._viewer.group, self._cell
+        fields = (
             now_s,
             group.ladder,
             viewer.segment,
@@ -67,11 +73,11 @@ class Steering:
             viewer.history,
             viewer.link_rate_bps if viewer.goodputs_bps else None,
             viewer.channel_state,
-            self._cell.airtime_price,
-            self._cell.power_price,
+            cell.airtime_price,
+            cell.power_price,
             viewer.held_s,
         )
-        return Decision(viewer, seen)
+        return new_tuple(Observation, fields)
 
     def settle(self, decision: Decision) -> Choice | Wait:
         """The caller's answer, or else the policy's. One that breaks the contract stops the run."""
@@ -90,11 +96,11 @@ class Steering:
         return answer
 
     def reconsider(self, now_s: float, download: PartialDownload) -> int | None:
-        """The lower rung for which to give `download` up. A caller's choice meets the default rule."""
-        decision, policy = self.observe(now_s), self._policy
+        """The lower rung to abandon `download` for, or None. A caller's choice gets the default rule."""
+        seen, policy = self._observation(now_s), self._policy
         rule = Policy.abandon if self.chosen_by == "caller" else type(policy).abandon
         try:
-            answer = rule(policy, decision.seen, download)
+            answer = rule(policy, seen, download)
         except FAULTS as error:
             raise self.plugin.failure(error) from error
         if answer is None:
@@ -104,7 +110,7 @@ class Steering:
                 f"returned {quote(answer)} from abandon; return None, or a rung below {download.rung}"
             )
         if self.on_abandoned:
-            self.on_abandoned(decision, download, rung)
+            self.on_abandoned(Decision(self._viewer, seen), download, rung)
         return rung
 
     def own_columns(self, decision: Decision) -> Mapping[str, object]:
@@ -128,7 +134,7 @@ def _checked(answer: object, viewer: Viewer) -> Choice | Wait | str:
     """A `Choice` that exists or a `Wait`; or else what is wrong with it."""
     rungs, levels = viewer.group.ladder.rung_count, len(viewer.group.powers)
     if type(answer) is int and 0 <= answer < rungs:
-        return Choice(answer)
+        return new_tuple(Choice, (answer, None))
     if isinstance(answer, Wait):
         is_finite = isinstance(answer.seconds, Real) and math.isfinite(answer.seconds)
         return answer if is_finite else f"{quote(answer)}; a wait is a finite number of seconds"

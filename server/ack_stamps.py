@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
-from abrlab.server.radio.real.spacing import Piece
+from abrlab.server.radio.transports.contract import TimedWrite
 
 _SO_TIMESTAMPING = 37
 _SOFTWARE, _NUMBERED, _WHEN_SENT, _WHEN_ACKED, _WITHOUT_DATA = (1 << bit for bit in (4, 7, 8, 9, 11))
@@ -29,7 +29,7 @@ class AckStamps:
 
     def __init__(self, transport: asyncio.Transport) -> None:
         self._socket = transport.get_extra_info("socket")
-        self.on_piece: Callable[[Piece], None] = lambda piece: None
+        self.on_piece: Callable[[TimedWrite], None] = lambda piece: None
         self._wrote_s = 0.0
         self._offset = 2**32 - 1
         self._sent: dict[int, tuple[float, float]] = {}
@@ -63,7 +63,7 @@ class AckStamps:
                 del self._sent[next(iter(self._sent))]
         elif kind == _ACKED and (size_bytes := (offset - self._offset) % 2**32) < 2**31:
             written_s, sent_s = self._sent.pop(offset, (at_s, at_s))
-            self.on_piece(Piece(size_bytes, written_s, sent_s, at_s))
+            self.on_piece(TimedWrite(size_bytes, written_s, sent_s, at_s))
             self._offset = offset
 
 

@@ -13,8 +13,7 @@ from abrlab import limits
 from abrlab.server.hints import OPEN_HEADERS, segment_headers
 from abrlab.server.hub import Hub
 from abrlab.server.pacing import Pacer
-from abrlab.server.radio.real.station import RealStation
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import Transfer, TransferState
 from abrlab.server.ranges import WHOLE, ByteRange, parse_range
 from abrlab.server.session import Session
 from abrlab.server.supply import Supply
@@ -107,6 +106,7 @@ def _hints(
     if resource.segment is None or rung is None:
         return {}
     size_bytes, round_trip_s = resource.sizes_bytes[rung], hub.round_trip_s(session.token)
+    arrived_s = arrived_s if session.station.delivers_early else None
     return segment_headers(
         session.station.viewer, resource.segment, rung, size_bytes, round_trip_s, arrived_s
     )
@@ -156,10 +156,11 @@ async def _stream(
     transfer, pacer = _queue(hub, session, resource, sizes_bytes, fills)
     if session.station.abandons:
         pacer.hang_up = partial(_reset, request.transport)
-    station, drain = session.station, None
-    if isinstance(station, RealStation) and request.transport:
-        drain = hub.drains.watch(request.transport, WRITE_TIMEOUT_S, station.pieces.append)
-        station.connect(transfer, drain.read)
+    station, watcher = session.station, None
+    if request.transport:
+        watcher = station.watch_socket(
+            transfer, partial(hub.drains.watch, request.transport, WRITE_TIMEOUT_S)
+        )
     response, written = web.StreamResponse(), -1
     try:
         reached = await pacer.more()
@@ -171,15 +172,15 @@ async def _stream(
         response.content_length, written = len(body), 0
         await response.prepare(request)
         while True:
-            transfer.paused = True  # No airtime goes to a viewer while it is not reading.
-            if drain:
-                drain.writing(reached)
+            transfer.state = TransferState.RECEIVER_BUSY  # Until the write returns.
+            if watcher:
+                watcher.writing(reached)
             async with asyncio.timeout(WRITE_TIMEOUT_S):
-                for start in range(written, reached, step := station.piece_bytes):
+                for start in range(written, reached, step := station.write_bytes):
                     await response.write(body[start : min(start + step, reached)])
-            transfer.paused, written = False, reached
+            transfer.state, written = TransferState.READY, reached
             if written >= transfer.size_bytes:
-                if drain:
+                if watcher:
                     await pacer.arrived.wait()
                 return response
             reached = await pacer.more()
@@ -188,10 +189,4 @@ async def _stream(
             request.transport.abort()
         return response
     finally:
-        # On the packet engine, a transfer that TCP has been given whole is still under way.
-        if written < transfer.size_bytes:
-            station.cancel(transfer)
-        elif isinstance(station, RealStation):
-            station.settle()  # The player may have hung up as soon as it had it all.
-            if transfer.arrived_s is None:
-                station.cancel(transfer)
+        station.response_ended(transfer, is_written=written >= transfer.size_bytes)

@@ -34,6 +34,6 @@ def segment_headers(
     }
     if ladder.heights:
         headers["Abrlab-Height"] = str(ladder.heights[rung])
-    if viewer.group.table and arrived_s is not None:
+    if arrived_s is not None:
         headers[ARRIVAL_HEADER] = repr(arrived_s)
     return headers

@@ -19,8 +19,7 @@ from abrlab.errors import quote
 from abrlab.media.content import Content
 from abrlab.server.clock import SlotClock
 from abrlab.server.radio.access_point import AccessPoint
-from abrlab.server.radio.byte_station import ByteStation
-from abrlab.server.radio.station import Station
+from abrlab.server.radio.transports.contract import Station
 from abrlab.server.session import Session
 from abrlab.server.socket_drain import Drains
 
@@ -134,15 +133,10 @@ class Hub:
     def round_trip_s(self, token: str) -> float:
         """Without jitter, on the link that this viewer has, or would get if it joined now."""
         group, session = self.group_of(token), self.sessions.get(token)
-        if group.table:
-            return 0.0
-        if group.name in self.access_point.real_groups:
-            return 2 * session.station.delay_s(self.clock.now_s) if session else 0.0
-        if session and isinstance(session.station, ByteStation):
-            link = session.station.link
-        else:
-            link = self.access_point.byte_link(group, self._link_number(token, group))
-        return 2 * link.steady_delay_s(self.clock.now_s)
+        if session:
+            return session.station.round_trip_s(self.clock.now_s)
+        transport = self.access_point.transports[group.name]
+        return transport.round_trip_s(group, self._link_number(token, group), self.clock.now_s)
 
     def _link_number(self, token: str, group: Group) -> int:
         reserved = self._reservations.get(token)
@@ -170,7 +164,7 @@ class Hub:
         try:
             station = self.access_point.join(group, number, self.next_name(group), now_s, steered)
             if reserved:
-                station.steering.use(reserved.policy)
+                station.client.steering.use(reserved.policy)
         except Exception as error:
             self.clock.stop(error)
             raise web.HTTPInternalServerError(

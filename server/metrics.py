@@ -34,7 +34,7 @@ class Metrics(Collector):
 
     def retire(self, session: Session, end_s: float) -> None:
         """Keep the totals of a viewer that leaves."""
-        player = session.station.player
+        player = session.station.client.player
         stalls = max(player.stalls_until(end_s), player.stalls, key=len)
         self._departed[session.station.viewer.group].update(_totals(session, stalls))
 
@@ -48,7 +48,7 @@ class Metrics(Collector):
         for session in hub.sessions.values():
             group = session.station.viewer.group
             present[group].append(session)
-            totals[group].update(_totals(session, session.station.player.stalls))
+            totals[group].update(_totals(session, session.station.client.player.stalls))
         for name, meaning in _COUNTERS.items():
             counter = CounterMetricFamily(f"abrlab_{name}", meaning, labels=["group"])
             yield _by_group(counter, (counts[name] for counts in totals.values()), cell.groups)

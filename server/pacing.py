@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from abrlab.server.clock import SlotClock
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import Transfer
 
 
 class Pacer:

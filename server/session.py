@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from abrlab.server.cmcd import Report
-from abrlab.server.radio.station import Station
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import Station, Transfer
 
 _REMEMBERED_RUNGS = 1024
 _OLDEST_REPORT_S = 2.0
@@ -40,7 +39,7 @@ class Session:
 
     def update_buffer(self, report: Report, now_s: float, segment: int | None) -> None:
         """Take in what a request shows of the buffer. `segment` is None for anything but video."""
-        station, player = self.station, self.station.player
+        station, player = self.station, self.station.client.player
         if not (self.emulated or self.requests):
             self._discount_idleness(now_s)
         if report.speed and report.speed != player.speed:
@@ -59,11 +58,11 @@ class Session:
         """A viewer that waits for nothing is taken to play out what it fetched, and then to have left."""
         if self.requests:
             return now_s
-        return max(self.active_s, self.station.player.empty_at_s)
+        return max(self.active_s, self.station.client.player.empty_at_s)
 
     def stalls(self, now_s: float) -> list[tuple[float, float]]:
         """Those so far, with one that is still open."""
-        return self.station.player.stalls_until(now_s if self.requests else self.active_s)
+        return self.station.client.player.stalls_until(now_s if self.requests else self.active_s)
 
     def is_repeat(self, segment: int) -> bool:
         """A segment just delivered adds nothing to the buffer a second time."""
@@ -88,12 +87,12 @@ class Session:
         for twin in self.station.transfers:
             if twin.segment == segment and twin is not transfer:
                 twin.fills_buffer &= not arrived
-                if twin.open:
-                    twin.rung, twin.chosen_by, twin.open = rung, transfer.chosen_by, False
+                if twin.rung_is_open:
+                    twin.rung, twin.chosen_by, twin.rung_is_open = rung, transfer.chosen_by, False
 
     def _discount_idleness(self, now_s: float) -> None:
         """A starved player asks for more at once. One that did not was paused, so that time is no stall."""
-        player, idle_s = self.station.player, now_s - self.active_s
+        player, idle_s = self.station.client.player, now_s - self.active_s
         gave_up_waiting = player.empty_at_s <= self.active_s
         if player.empty_at_s >= now_s or (gave_up_waiting and idle_s < _LONGEST_RETRY_GAP_S):
             return

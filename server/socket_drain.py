@@ -9,8 +9,7 @@ from contextlib import suppress
 
 from abrlab.server.ack_stamps import AckStamps, StampCollector
 from abrlab.server.clock import SlotClock
-from abrlab.server.radio.real.spacing import Piece
-from abrlab.server.radio.real.station import Drain
+from abrlab.server.radio.transports.contract import SocketReading, TimedWrite
 
 _TCP_INFO = struct.Struct("x B 22x I 28x I 40x I 40x I I")
 """Of tcp_info since Linux 4.6: ca_state, unacked, last_ack_recv, total_retrans, notsent_bytes and min_rtt."""
@@ -39,7 +38,7 @@ class SocketDrain:
             self._refilled_s = self._moved_s = self._clock.now_s
         self._written_bytes = written_bytes
 
-    def read(self) -> Drain:
+    def read(self) -> SocketReading:
         now_s = self._clock.now_s
         if self._arrived_bytes < self._written_bytes and now_s > self._moved_s + self._patience_s:
             self._is_lost = True
@@ -55,14 +54,16 @@ class SocketDrain:
     def _prepare(self) -> None:
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SMALL_BUFFER_BYTES)
 
-    def _read_open(self, now_s: float) -> Drain:
+    def _read_open(self, now_s: float) -> SocketReading:
         return self._drain(now_s, self._transport.get_write_buffer_size(), now_s)
 
-    def _drain(self, now_s: float, queued_bytes: int, acked_s: float) -> Drain:
+    def _drain(self, now_s: float, queued_bytes: int, acked_s: float) -> SocketReading:
         if self._written_bytes - queued_bytes > self._arrived_bytes:
             self._arrived_bytes, self._moved_s = self._written_bytes - queued_bytes, now_s
         arrived, refilled_s = self._arrived_bytes, self._refilled_s
-        return Drain(now_s, arrived, self._written_bytes - arrived, max(acked_s, refilled_s), refilled_s)
+        return SocketReading(
+            now_s, arrived, self._written_bytes - arrived, max(acked_s, refilled_s), refilled_s
+        )
 
 
 class TcpInfoDrain(SocketDrain):
@@ -81,7 +82,7 @@ class TcpInfoDrain(SocketDrain):
         if self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).startswith(b"bbr"):
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
 
-    def _read_open(self, now_s: float) -> Drain:
+    def _read_open(self, now_s: float) -> SocketReading:
         import fcntl
         import termios
 
@@ -108,7 +109,7 @@ class Drains:
         self._collector: StampCollector | None = None
 
     def watch(
-        self, transport: asyncio.Transport, patience_s: float, on_piece: Callable[[Piece], None]
+        self, transport: asyncio.Transport, patience_s: float, on_piece: Callable[[TimedWrite], None]
     ) -> SocketDrain:
         if not _has_tcp_info(transport.get_extra_info("socket")):
             return SocketDrain(transport, self._clock, patience_s)

@@ -16,13 +16,13 @@ from abrlab.media.content import Content
 from abrlab.media.ladder import correct_size
 from abrlab.media.store import Unavailable
 from abrlab.server import cmcd
+from abrlab.server.client.traffic import LARGEST_DOWNLOAD_BYTES
 from abrlab.server.delivery import Resource, answer_before_joining, deliver
 from abrlab.server.hints import OPEN_HEADERS
 from abrlab.server.hub import Hub
-from abrlab.server.radio.table_station import spread_rungs
+from abrlab.server.radio.transports.table import spread_rungs
 from abrlab.server.session import Session
 from abrlab.server.supply import Supply
-from abrlab.server.traffic import LARGEST_DOWNLOAD_BYTES
 
 Handler = Callable[[Hub, web.Request], Awaitable[web.StreamResponse]]
 

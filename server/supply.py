@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import Transfer, TransferState
 
 
 class Supply:
@@ -42,14 +42,14 @@ class Supply:
                 failed(error)
             else:
                 self._take(rung, done.result())
-                transfer.paused = False
+                transfer.state = TransferState.READY
 
-        transfer.paused = True
+        transfer.state = TransferState.AWAITING_ORIGIN
         if fetching.done():
             ended(fetching)
         else:
             # The policy is asked again when the turn comes, but may not keep its viewer waiting for ever.
-            transfer.open &= not self._has_waited
+            transfer.rung_is_open &= not self._has_waited
             self._has_waited = True
             fetching.add_done_callback(partial(_call_on, loop, ended))
 

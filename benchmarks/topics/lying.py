@@ -9,7 +9,7 @@ from statistics import fmean
 from measuring import PLANNER, figure, measurement
 from wording import table
 
-from abrlab.server.radio.byte_station import ByteStation
+from abrlab.server.radio.transports.byte import ByteStation, ByteTransport
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.sim import SimEngine
 from abrlab.testbed.runner import run_engine
@@ -41,7 +41,12 @@ class AlwaysEmpty(ByteStation):
             self.viewer.buffer_s, self.refresh_after_s = 0.0, -math.inf  # So it lies again in the next slot.
 
 
-def greedy_cell(scheduler, station, folder):
+class Lying(ByteTransport):
+    def _station(self, client, number, link):
+        return AlwaysEmpty(self, client, number, link)
+
+
+def greedy_cell(scheduler, transport, folder):
     groups = [
         {"name": "greedy", "policy": {"name": "fixed", "rung": 3}, **LINK},
         {"name": "others", "count": 11, "policy": POLICY_BY_SCHEDULER[scheduler], **LINK},
@@ -49,7 +54,8 @@ def greedy_cell(scheduler, station, folder):
     data = {"duration": f"{DURATION_S}s", "media": {"sizes": "movie.json"}, "clients": groups}
     access_point = {"channels": 1, "scheduler": scheduler}
     experiment = Experiment(scenario_from_dict(data | {"access_point": access_point}, folder))
-    experiment.access_point.make_byte_station = station
+    links = transport(experiment.cell, experiment.links, experiment.scenario.seed)
+    experiment.access_point.use_transports(dict.fromkeys(experiment.links, links))
     greedy, *others = run_engine(SimEngine(experiment, RunOptions())).summary["clients"]
     return (
         greedy["airtime_seconds"] / DURATION_S,
@@ -63,7 +69,7 @@ def honest_and_lying():
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "movie.json").write_text(json.dumps(MOVIE))
         return {
-            scheduler: [greedy_cell(scheduler, station, folder) for station in (ByteStation, AlwaysEmpty)]
+            scheduler: [greedy_cell(scheduler, transport, folder) for transport in (ByteTransport, Lying)]
             for scheduler in POLICY_BY_SCHEDULER
         }
 

@@ -1,4 +1,4 @@
-"""One bottleneck ahead of the access point, which all clients share."""
+"""The backhaul: one bottleneck between the server and the access point, which all clients share."""
 
 import math
 from collections import deque
@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 
 from abrlab.controller.cell import Cell
 from abrlab.controller.contract import Link
-from abrlab.server.radio.station import Station
+from abrlab.server.radio.transports.contract import Station
 
 _QUEUE_S = 0.1
 _LEAST_QUEUE_PACKETS = 16
 
 
 class Backhaul:
-    """It lies outside the scheduler's reach, and downloads share it evenly, as TCP flows roughly do.
+    """The scheduler has no control over it. Downloads share it evenly, as TCP flows roughly do.
 
     It fills a queue for each station, which holds what that link can send in one slot. So a download that
     its own link or the scheduler holds back leaves its share to the others.

@@ -11,6 +11,7 @@ from abrlab.controller.plugins import POLICIES, SCHEDULERS, Plugin
 from abrlab.errors import AbrlabError, InputError, quote, suggest
 from abrlab.server.hub import Hub
 from abrlab.server.radio.links.profiles import PROFILES
+from abrlab.server.radio.links.spec import LinkSpec
 from abrlab.server.web.catalogue import catalogue
 
 OWN_LINK = "scenario"
@@ -38,16 +39,16 @@ class Load(Protocol):
 class Controls:
     """A name that is not on offer raises `InputError`."""
 
-    def __init__(self, hub: Hub, load: Load) -> None:
+    def __init__(self, hub: Hub, load: Load, links: Mapping[str, LinkSpec]) -> None:
         self.hub, self.load = hub, load
         access_point = self._access_point = hub.access_point
         rungs = [{"rung": rung} for rung in range(max(group.ladder.rung_count for group in hub.cell.groups))]
         self.policies = catalogue(POLICIES, access_point.policies.values(), {"fixed": rungs})
         self.schedulers = catalogue(SCHEDULERS, [access_point.scheduler_plugin])
-        self.profiles = dict.fromkeys(access_point.links, OWN_LINK)
+        self.profiles = dict.fromkeys(links, OWN_LINK)
         """By group. Table links and real ones have none."""
         self.swaps: deque[dict[str, Any]] = deque(maxlen=MOST_SWAPS)
-        self._own_links = dict(access_point.links)
+        self._own_links = links
         self._busy = False
 
     async def use_policy(self, group: str, policy: str) -> None:
@@ -69,12 +70,9 @@ class Controls:
 
     async def use_profile(self, group: str, profile: str) -> None:
         chosen, found = self._group(group), _pick("profile", profile, {OWN_LINK: None, **PROFILES})
-        if chosen.table:
-            raise Refused(f"{quote(group)} has a table link, whose loss is in its table")
-        if group in self._access_point.real_groups:
-            raise Refused(f"{quote(group)} has a real link, on which nothing is emulated")
-        own = self._own_links[group]
-        self._access_point.use_link(found.applied_to(own) if found else own, chosen)
+        if (own := self._own_links.get(group)) is None:
+            raise Refused(f"{quote(group)} has a table link or a real link, and a profile needs a byte link")
+        self._access_point.transports[group].use_link(chosen, found.applied_to(own) if found else own)
         self.profiles[group] = profile
         self._record("profile", profile, group)
 
@@ -101,10 +99,12 @@ class Controls:
 
     def _put_on(self, plugin: Plugin[Policy], group: Group) -> None:
         stations = [session.station for session in self.hub.sessions.values() if session.own_policy]
-        own = {station: station.steering.plugin for station in stations if station.viewer.group is group}
+        own = {
+            station: station.client.steering.plugin for station in stations if station.viewer.group is group
+        }
         self._access_point.use_policy(plugin, group)
         for station, policy in own.items():
-            station.steering.use(policy)
+            station.client.steering.use(policy)
 
     async def _prepared(self, work: Callable[[], Chosen]) -> Chosen:
         """Slow set-up, off the slot clock. One at a time, so that requests cannot pile up work."""

@@ -32,7 +32,7 @@ def describe_setup(name: str, controls: Controls) -> dict[str, Any]:
         "groups": [
             {
                 "name": group.name,
-                "real": group.name in hub.access_point.real_groups,
+                "real": not hub.access_point.transports[group.name].is_emulated,
                 "buffer_limit_s": group.buffer_limit_s,
                 "startup_buffer_s": group.startup_buffer_s,
                 "bitrates_kbps": [round(rate_bps / 1000) for rate_bps in group.ladder.bitrates_bps],
@@ -48,13 +48,14 @@ def describe_setup(name: str, controls: Controls) -> dict[str, Any]:
 def describe_state(controls: Controls) -> dict[str, Any]:
     hub, access_point = controls.hub, controls.hub.access_point
     now_s, viewers = hub.clock.now_s, []
+    capacities_bps = (transport.capacity_bps for transport in access_point.transports.values())
     for session in list(hub.sessions.values()):
         viewers.append(_describe_viewer(session, now_s))
         hub.clock.poll()  # A crowd takes longer to describe than a slot can wait.
     return {
         "now_s": now_s,
         "channels": hub.cell.channels,
-        "capacity_bps": round(access_point.real.capacity_bps) if access_point.real else None,
+        "capacity_bps": next((round(bps) for bps in capacities_bps if bps is not None), None),
         "airtime_s": access_point.airtime_s,
         "energy": access_point.energy,
         "airtime_price": hub.cell.airtime_price,
@@ -78,7 +79,7 @@ def _describe_viewer(session: Session, now_s: float) -> dict[str, Any]:
         "id": session.token[:_ID_LENGTH],
         "name": viewer.name,
         "group": viewer.group.name,
-        "policy": label(station.steering.plugin) if viewer.steered else "player",
+        "policy": label(station.client.steering.plugin) if viewer.steered else "player",
         "emulated": session.emulated,
         "estimated": not session.reports_buffer,
         "status": _status(session, now_s),
@@ -93,7 +94,7 @@ def _describe_viewer(session: Session, now_s: float) -> dict[str, Any]:
 
 
 def _status(session: Session, now_s: float) -> str:
-    player = session.station.player
+    player = session.station.client.player
     if player.empty_at_s > now_s:
         return "playing"
     if not session.requests:

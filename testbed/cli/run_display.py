@@ -22,7 +22,7 @@ def watching(label: str) -> Iterator[Callable[[Engine], None]]:
         def watch(engine: Engine) -> None:
             nonlocal state
             now_s, total_s = engine.recorder.now_s, engine.experiment.planned_s
-            buffers_s = [station.player.buffer_s(now_s) for station in engine.recorder.following]
+            buffers_s = [station.client.player.buffer_s(now_s) for station in engine.recorder.following]
             if buffers_s:
                 state = (
                     f"mean buffer {fmean(buffers_s):.1f} s, {buffers_s.count(0)} of {len(buffers_s)} empty"

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from abrlab.errors import RunError
-from abrlab.server.player import audio_counts
+from abrlab.server.client.player import audio_counts
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
 from abrlab.testbed.players.http_player import PlayerConfig
 from abrlab.testbed.results.folder import file_stem

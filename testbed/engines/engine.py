@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from abrlab.errors import InputError
-from abrlab.server.radio.station import EPSILON_S, Station
+from abrlab.server.radio.transports.contract import EPSILON_S, Station, stream_name
 from abrlab.testbed.results.recorder import Recorder
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
 from abrlab.testbed.scenario.naming import blame
@@ -90,7 +90,7 @@ class Engine(ABC):
         return self._watchers > 0
 
     def traffic_seed(self, planned: PlannedViewer) -> str:
-        return f"{self.access_point.stream(planned.group, planned.number)}/traffic"
+        return f"{stream_name(self.access_point.seed, planned.group, planned.number)}/traffic"
 
     def begin_slot(self, now_s: float) -> bool:
         """Call it before the access point's slot. False once no viewer is left or to come."""

@@ -49,7 +49,7 @@ class ServeEngine(LiveEngine):
         if not experiment.cell.groups:
             with experiment.blame("clients"):
                 raise InputError("no group watches video, so there is nothing to serve; add one")
-        real = experiment.access_point.real_groups
+        real = experiment.scenario.real_groups
         planned = [v for v in experiment.viewers if v.player == "emulated" and v.group.name not in real]
         experiment.viewers = []
         super().__init__(experiment, options)
@@ -58,7 +58,7 @@ class ServeEngine(LiveEngine):
         self._guard = Guard(endpoint.host, endpoint.listener.getsockname()[0])
         self._load = CompetingLoad(self, planned, with_load, self._announce)
         self.pools = [self._load]
-        self._controls = Controls(self.hub, self._load)
+        self._controls = Controls(self.hub, self._load, experiment.links)
         self._metrics = Metrics(self.hub)
         self._departed: list[tuple[Session, float]] = []
         self._swept_s = 0.0
@@ -118,7 +118,7 @@ class ServeEngine(LiveEngine):
             session, end_s = self._departed.pop()
             station = session.station
             # A viewer in a side-by-side pair is not on its group's policy.
-            policy = {"policy": station.steering.plugin.name} if station.viewer.steered else {}
+            policy = {"policy": station.client.steering.plugin.name} if station.viewer.steered else {}
             self.recorder.score_as_seen(
                 station, "cmcd" if session.reports_buffer else "estimate", end_s, policy
             )

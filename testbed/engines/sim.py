@@ -1,15 +1,16 @@
 """The `sim` engine: a virtual clock, and bytes that are only counted."""
 
 from collections.abc import Generator
-from itertools import count
+from functools import cache, partial
+from itertools import chain, count
 from random import Random
 
 from abrlab.controller.decision import Decision
 from abrlab.errors import InputError
-from abrlab.server.player import audio_counts
-from abrlab.server.radio.station import Station
-from abrlab.server.radio.transfer import Transfer
-from abrlab.server.traffic import downloads
+from abrlab.server.client.fetcher import Fetcher, Request
+from abrlab.server.client.player import audio_counts
+from abrlab.server.client.traffic import downloads
+from abrlab.server.radio.transports.contract import Station, Transfer
 from abrlab.testbed.engines.engine import Engine, RunOptions
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
 from abrlab.testbed.scenario.naming import blame
@@ -19,7 +20,7 @@ _SLOTS_BETWEEN_LOOKS = 250
 
 
 class SimEngine(Engine):
-    """It drives each station's own `Player`, so here the access point's picture of a buffer is exact."""
+    """Each client's `Player` is the player itself, so the access point knows every buffer exactly."""
 
     name = "sim"
 
@@ -27,7 +28,8 @@ class SimEngine(Engine):
         super().__init__(experiment, options)
         if options.keep_media:
             raise InputError("--keep-media: the sim engine only counts bytes; use --engine live")
-        self._satisfied: list[Station] = []
+        self._fetched_all: list[Station] = []
+        self._audio_bytes = cache(lambda group: tuple(chain.from_iterable(group.ladder.audio_bytes or ())))
         self.plan(experiment.viewers)
 
     @classmethod
@@ -48,8 +50,8 @@ class SimEngine(Engine):
         try:
             for slot in count():
                 now_s = slot * slot_s
-                while self._satisfied:
-                    access_point.leave(self._satisfied.pop(), now_s)
+                while self._fetched_all:
+                    access_point.leave(self._fetched_all.pop(), now_s)
                 if not self.begin_slot(now_s):
                     return
                 yield from access_point.slot(now_s)
@@ -67,41 +69,33 @@ class SimEngine(Engine):
             self.recorder.score_as_seen(station, "player", end_s)
 
     def _watch(self, planned: PlannedViewer, station: Station) -> None:
-        player, ladder = station.player, planned.group.ladder
-        station.abandons, player.audio_counts = planned.group.abandons, audio_counts(ladder)
-        asked_for, latest_s = -1, planned.start_s
+        player, ladder = station.client.player, planned.group.ladder
+        player.fetch_audio(audio_counts(ladder))
+        station.abandons, fetcher = planned.group.abandons, Fetcher(player)
+        audio_bytes = self._audio_bytes(planned.group)
 
-        def fetch_next(now_s: float) -> None:
-            nonlocal asked_for, latest_s
-            latest_s = max(latest_s, now_s)
-            if player.segment == asked_for:
-                return  # Its video or its audio is still to come.
-            asked_for = player.segment
-            if (finished_s := player.finished_s) is None:
-                request_s = player.next_request_s(latest_s)
-                for size_bytes in ladder.audio_sizes(asked_for):
-                    station.request(Transfer((size_bytes,), audio_ended, taken_whole=True), request_s)
-                station.request(
-                    Transfer(ladder.sizes(asked_for), video_ended, asked_for, taken_whole=True), request_s
-                )
-            else:
-                self._satisfied.append(station)  # It leaves between slots, and plays on from its buffer.
-                self.ends_early(planned, finished_s)
+        def send(requests: list[Request], chosen_by: str = "player") -> None:
+            for request in requests:
+                on_end, number = partial(ended, request), request.segment
+                if request.is_audio:
+                    transfer = Transfer((audio_bytes[number % len(audio_bytes)],), on_end)
+                else:
+                    transfer = Transfer(ladder.sizes(number), on_end, number, request.rung, chosen_by)
+                transfer.taken_whole = True
+                station.request(transfer, request.at_s)
 
-        def audio_ended(audio: Transfer, now_s: float) -> None:
-            station.audio_arrived(now_s)
-            fetch_next(now_s)
+        def ended(request: Request, transfer: Transfer, now_s: float) -> None:
+            if transfer.abandoned_for is not None:
+                send([fetcher.abandoned(request, now_s, transfer.abandoned_for)], transfer.chosen_by)
+                return
+            if request.is_audio:
+                station.audio_arrived(now_s)
+            send(fetcher.arrived(request, now_s))
+            if player.segment == player.segment_count:
+                self._fetched_all.append(station)  # It leaves between slots, and plays on from its buffer.
+                self.ends_early(planned, player.empty_at_s)
 
-        def video_ended(video: Transfer, now_s: float) -> None:
-            if (rung := video.abandoned_for) is None:
-                fetch_next(now_s)
-            else:
-                lower = Transfer(
-                    video.sizes_bytes, video_ended, video.segment, rung, video.chosen_by, taken_whole=True
-                )
-                station.request(lower, now_s)
-
-        fetch_next(planned.start_s)
+        send(fetcher.start())
 
     def _download(self, planned: PlannedViewer, station: Station) -> None:
         coming = downloads(planned.group.traffic, Random(self.traffic_seed(planned)))

@@ -15,7 +15,7 @@ from abrlab.server.clock import SlotClock
 from abrlab.server.event_loop import Background, run_loop
 from abrlab.server.hub import Hub, Invitation
 from abrlab.server.open_files import allow_sockets
-from abrlab.server.radio.station import Station
+from abrlab.server.radio.transports.contract import Station
 from abrlab.server.stream_routes import manifest_path
 from abrlab.testbed.engines.engine import Engine, RunOptions
 from abrlab.testbed.results.playback_log import PlaybackLog

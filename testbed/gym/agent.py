@@ -13,7 +13,7 @@ from abrlab.controller.features import LAYOUTS, Array, Features
 from abrlab.controller.qoe import Qoe, Viewing
 from abrlab.errors import InputError, quote, suggest
 from abrlab.media.ladder import Ladder
-from abrlab.server.player import Player
+from abrlab.server.client.player import Player
 
 Info = dict[str, Any]
 Step = tuple[Array, float, bool, bool, Info]

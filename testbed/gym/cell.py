@@ -17,8 +17,9 @@ from abrlab.controller.features import Array
 from abrlab.controller.qoe import Qoe
 from abrlab.errors import InputError, quote, suggest
 from abrlab.media.ladder import Ladder
-from abrlab.server.player import Player
-from abrlab.server.radio.station import Station
+from abrlab.media.timeline import Timeline
+from abrlab.server.client.player import Player
+from abrlab.server.radio.transports.contract import Station
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.sim import SimEngine
 from abrlab.testbed.gym.agent import Agent, Info, SingleAgentEnv, Step, Task, check_render_mode, rung_of
@@ -140,9 +141,11 @@ class _Episodes:
                 due = task.ladder.segments_in(left_s - figures["joined_seconds"])
                 due = due if self._scenario.duration else min(due, task.ladder.segment_count)
                 if station := self._stations.get(name):
-                    seen = station.steering.observe(left_s).seen
-                    seen = seen._replace(buffer_s=station.player.buffer_s(left_s))
-                agent = self.agents.setdefault(name, Agent(task, Player(task.ladder.seconds, None, 0.0)))
+                    seen = station.client.steering.observe(left_s).seen
+                    seen = seen._replace(buffer_s=station.client.player.buffer_s(left_s))
+                agent = self.agents.setdefault(
+                    name, Agent(task, Player(Timeline(task.ladder.durations_s), 0.0))
+                )
                 reward = agent.finish(figures["qoe"], max(due, figures["segments"]), seen)
                 endings[name] = _Ending(reward, figures["finished"], not figures["finished"], figures)
         return endings
@@ -165,7 +168,7 @@ class _Episodes:
                 continue
             if name not in self.agents:
                 self._stations[name] = station = self._engine.access_point.stations[decision.viewer]
-                self.agents[name] = Agent(self.tasks[name], station.player)
+                self.agents[name] = Agent(self.tasks[name], station.client.player)
             self.turn = _Turn(decision, self.agents[name].observe(decision.seen))
             return
 

@@ -19,7 +19,7 @@ from abrlab.credentials import without_credentials
 from abrlab.errors import InputError, quote, suggest
 from abrlab.testbed.gym.agent import Agent, Info, SingleAgentEnv, Step, Task, check_render_mode, rung_of
 from abrlab.testbed.replay.choices import load_qoe, load_rules, read_video
-from abrlab.testbed.replay.player import Replayer, result_row
+from abrlab.testbed.replay.player import Replayer
 from abrlab.testbed.replay.rules import ReplayLink
 from abrlab.testbed.replay.setup import Setup
 from abrlab.testbed.scenario.clients import trace_options as read_trace_options
@@ -107,13 +107,12 @@ class ReplayEnv(SingleAgentEnv):
         super().reset(seed=seed)
         self.close()
         number = self._pick_trace((options or {}).get("trace"))
-        self._name, link = self.trace_names[number], self._link(number)
-        self._player, self._rungs = self._replayer.new_player(), list[int]()
-        self._agent = Agent(self._task, self._player)
-        self._decisions = self._replayer.decisions(self._name, link, self._player, self._rungs)
+        self._run = self._replayer.start(self.trace_names[number], self._link(number))
+        self._agent = Agent(self._task, self._run.client.player)
+        self._decisions = self._run.decisions()
         self._decision = next(self._decisions)
         self._agent.observe(self._decision.seen)
-        return self._agent.observation, {"trace": self._name, "seen": self._decision.seen}
+        return self._agent.observation, {"trace": self.trace_names[number], "seen": self._decision.seen}
 
     def step(self, action: np.int64) -> Step:
         if self._decision is None or self._decisions is None:
@@ -124,7 +123,7 @@ class ReplayEnv(SingleAgentEnv):
         if decision:
             reward = agent.observe(decision.seen)
             return agent.observation, reward, False, False, {"seen": decision.seen}
-        figures = result_row(self._name, self._setup, self._rungs, self._player)
+        figures = self._run.result()
         reward = agent.finish(figures["qoe"], figures["segments"])
         # The agent observes how many segments are left, so the last one is a terminal state.
         return agent.observation, reward, True, False, figures

@@ -7,8 +7,9 @@ from random import Random
 
 import aiohttp
 
-from abrlab.server.traffic import downloads
-from abrlab.testbed.players.http_player import RETRY_S, PlayerConfig
+from abrlab.server.client.fetcher import RETRY_S
+from abrlab.server.client.traffic import downloads
+from abrlab.testbed.players.http_player import PlayerConfig
 from abrlab.testbed.results.playback_log import PlaybackLog
 
 

@@ -1,12 +1,14 @@
-"""An emulated player: a real HTTP client that drives a `Player`, and has no decoder."""
+"""An emulated player: a real HTTP client that drives a `Fetcher` and a `Player`, and has no decoder."""
 
 import asyncio
 import socket
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from http import HTTPStatus
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +16,15 @@ import aiohttp
 
 from abrlab.errors import RunError
 from abrlab.media.mpd import video_urls
+from abrlab.media.timeline import Timeline
+from abrlab.server.client.fetcher import RETRY_S, Fetcher, Request
+from abrlab.server.client.player import Player
 from abrlab.server.cmcd import write_cmcd
 from abrlab.server.hints import ARRIVAL_HEADER, RUNG_HEADER
-from abrlab.server.player import Player
 from abrlab.storage import writing
 from abrlab.testbed.results.playback_log import NEVER_S, PlaybackLog, Received, set_play_times
 
-_TRIES = 5
-RETRY_S = 0.2
+_shared_timeline = lru_cache(maxsize=16)(Timeline)
 
 
 @dataclass(frozen=True)
@@ -73,78 +76,86 @@ class HttpPlayer:
         config, url = self.config, self.config.url
         async with self._http.get(url, raise_for_status=True) as response:
             self._video = video = video_urls(await response.text(), url)
+        durations_s = tuple(config.segment_s or video.seconds(n) for n in range(video.segment_count))
         self._player = Player(
-            lambda segment: config.segment_s or video.seconds(segment),
-            None if config.loops else video.segment_count,
+            _shared_timeline(durations_s, config.loops),
             config.buffer_limit_s,
             config.start_s,
             startup_buffer_s=config.startup_buffer_s,
             resume_buffer_s=config.resume_buffer_s,
-            audio_counts=config.audio_counts,
         )
+        self._player.fetch_audio(config.audio_counts)
+        self._fetcher = Fetcher(self._player)
         async with self._http.get(self._video.init_url, raise_for_status=True) as response:
             self._keep([await response.read()])
 
     async def play(self, epoch: float) -> None:
         """Until the video is fetched, or its time is over. `epoch` is time 0 on the monotonic clock."""
         self._epoch = epoch
-        player = self._player
-        await self._sleep_until(self.config.start_s)
         with suppress(TimeoutError):
             async with asyncio.timeout(self.config.stop_s - self._now_s()):
-                while player.finished_s is None:
-                    await self._sleep_until(player.next_request_s(self._now_s()))
-                    if audio := player.audio_segments:
-                        async with asyncio.TaskGroup() as fetches:
-                            for number in audio:
-                                fetches.create_task(self._patiently(self._fetch_audio, number))
-                            await asyncio.sleep(0)  # The audio goes first.
-                            await self._patiently(self._fetch_video, player.segment)
+                requests = self._fetcher.start()
+                while requests:
+                    await self._sleep_until(requests[0].at_s)
+                    if len(requests) == 1:  # The usual case needs no task.
+                        requests = await self._complete(requests[0])
                     else:
-                        await self._patiently(self._fetch_video, player.segment)
+                        requests = [*chain(*await asyncio.gather(*map(self._complete, requests)))]
 
-    async def _patiently(self, fetch: Callable[[int], Awaitable[None]], segment: int) -> None:
-        tries = 0
-        while tries < _TRIES:
+    async def _complete(self, request: Request) -> list[Request]:
+        """Send a request until it succeeds, and return those that follow it."""
+        fetcher = self._fetcher
+        while True:
             try:
-                return await fetch(segment)
+                arrived_s = await (self._get_audio if request.is_audio else self._get_video)(request.segment)
             except (aiohttp.ClientError, OSError) as error:
-                cause = error
-            # While an origin fails, this viewer stalls and the run goes on.
-            tries += getattr(cause, "status", None) != HTTPStatus.BAD_GATEWAY
-            # The server hangs up on a viewer whose time is over, which is no failure.
-            await asyncio.sleep(RETRY_S)
-            self.failed_requests += 1
-        raise RunError(f"an emulated player failed {_TRIES} times to fetch segment {segment}: {cause!r}")
+                # While an origin fails, this viewer stalls and the run goes on.
+                counts = getattr(error, "status", None) != HTTPStatus.BAD_GATEWAY
+                retry = fetcher.failed(request, self._now_s(), counts)
+                # It waits first, as the server also closes the connection of a viewer whose time is over.
+                await self._sleep_until(retry.at_s if retry else self._now_s() + RETRY_S)
+                self.failed_requests += 1
+                if retry is None:
+                    raise RunError(
+                        f"an emulated player failed {request.attempt} times to fetch segment "
+                        f"{request.segment}: {error!r}"
+                    ) from None
+                request = retry
+                continue
+            if arrived_s is None:
+                request = fetcher.abandoned(request, self._now_s(), None)
+            else:
+                set_play_times(self._received, self._player.receive(arrived_s))
+                return fetcher.arrived(request, self._now_s())
 
-    async def _fetch_audio(self, segment: int) -> None:
+    async def _get_audio(self, segment: int) -> float | None:
         async with self._http.get(f"{self.config.audio_url}{segment}.m4s", raise_for_status=True) as response:
             await response.read()
-        set_play_times(self._received, self._player.receive(self._now_s()))
+        return self._now_s()
 
-    async def _fetch_video(self, segment: int) -> None:
-        pieces = None
-        while pieces is None:
-            now_s = self._now_s()
-            buffer_s = self._player.buffer_s(now_s)
-            report = write_cmcd(buffer_s, now_s, bool(self._received) and not buffer_s, self.config.token)
-            url, headers = self._video.url(segment), {"CMCD-Request": report}
-            async with self._http.get(url, headers=headers, raise_for_status=True) as response:
-                pieces = await self._body(response)
+    async def _get_video(self, segment: int) -> float | None:
+        """When it arrived, or None if it was abandoned."""
+        now_s = self._now_s()
+        buffer_s = self._player.buffer_s(now_s)
+        report = write_cmcd(buffer_s, now_s, bool(self._received) and not buffer_s, self.config.token)
+        url, headers = self._video.url(segment), {"CMCD-Request": report}
+        async with self._http.get(url, headers=headers, raise_for_status=True) as response:
+            if (pieces := await self._body(response)) is None:
+                return None
         arrived_s = float(response.headers.get(ARRIVAL_HEADER) or self._now_s())
         self._keep(pieces)
         self._received.append(Received(segment, int(response.headers[RUNG_HEADER]), sum(map(len, pieces))))
-        set_play_times(self._received, self._player.receive(arrived_s))
+        return arrived_s
 
     async def _body(self, response: aiohttp.ClientResponse) -> list[bytes] | None:
-        """None if the server gave it up for a lower rung, which it does by a reset."""
-        may_be_given_up = self.config.abandons and response.headers[RUNG_HEADER] != "0"
-        if may_be_given_up and self.config.local_address:
+        """None if the server abandoned it for a lower rung, which it does by resetting the connection."""
+        may_be_abandoned = self.config.abandons and response.headers[RUNG_HEADER] != "0"
+        if may_be_abandoned and self.config.local_address:
             _probe_when_silent(response)
         try:
             return [piece async for piece in response.content.iter_any()]
         except (aiohttp.ClientError, OSError):
-            if not may_be_given_up:
+            if not may_be_abandoned:
                 raise
         return None
 

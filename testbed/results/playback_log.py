@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from abrlab.server.player import Stall
+from abrlab.server.client.player import Stall
 
 MeasuredBy = Literal["player", "browser", "cmcd", "estimate"]
 NEVER_S = 1e12

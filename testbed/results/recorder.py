@@ -12,8 +12,7 @@ from abrlab.controller.cell import Coordinator
 from abrlab.controller.plugins import FAULTS, Kind, Plugin
 from abrlab.errors import quote
 from abrlab.media.ladder import Ladder
-from abrlab.server.radio.station import EPSILON_S, Station
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import EPSILON_S, Station, Transfer
 from abrlab.testbed.results.folder import DecisionTable, RunFolder, changed_sources
 from abrlab.testbed.results.playback_log import NEVER_S, MeasuredBy, PlaybackLog, Received
 from abrlab.testbed.results.result import Result
@@ -75,8 +74,8 @@ class Recorder:
         self.following[station] = Scorecard(station.cell, station.viewer)
         station.on_delivered = self._delivered
         if self._decisions:
-            station.steering.on_decided = self._decisions.add
-            station.steering.on_abandoned = self._decisions.add_abandoned
+            station.client.steering.on_decided = self._decisions.add
+            station.client.steering.on_abandoned = self._decisions.add_abandoned
 
     def sample(self, now_s: float) -> None:
         self.now_s = now_s
@@ -95,7 +94,7 @@ class Recorder:
             "prices", [(now_s, cell.airtime_price, cell.power_price, len(cell.viewers), *use)]
         )
         self.folder.add_buffers(
-            now_s, [(s.viewer.name, s.player.buffer_s(now_s), s.true_rate_bps) for s in self.following]
+            now_s, [(s.viewer.name, s.client.player.buffer_s(now_s), s.true_rate_bps) for s in self.following]
         )
         if self._engine != "sim":
             self.folder.flush()
@@ -105,7 +104,7 @@ class Recorder:
         with self._experiment.qoe_model.answering():
             return (
                 self.following[station].figures(_log_of(station, measured_by), end_s)[0]
-                | station.player.waste
+                | station.client.player.waste
             )
 
     def score_as_seen(
@@ -122,7 +121,7 @@ class Recorder:
     def _close(self, station: Station, scorecard: Scorecard, log: PlaybackLog, end_s: float) -> None:
         with self._experiment.qoe_model.answering():
             figures, stalls = scorecard.figures(log, end_s)
-        figures |= station.player.waste
+        figures |= station.client.player.waste
         del self.following[station]
         if self.folder is None:
             self._clients.append(figures)
@@ -216,7 +215,7 @@ class Recorder:
             summary |= {"cost_per_slot": cost_per_slot(clients, run_s), "predicted_cost_per_slot": None}
         else:
             summary["qoe_weights"] = qoe_weights(cell.qoe)
-        links = experiment.access_point.links
+        links = experiment.links
         if wifi := [{"group": name} | link.wifi.figures() for name, link in links.items() if link.wifi]:
             summary["wifi"] = wifi
         if status == "complete":
@@ -251,7 +250,14 @@ class Recorder:
             quality = (rung, ladder.bitrates_bps[rung] / 1000, ladder.heights and ladder.heights[rung])
             choice = (transfer.size_bytes, transfer.chosen_by, viewer.group.powers[transfer.power_level])
             times_s = (transfer.requested_s, transfer.first_byte_s, arrived_s, transfer.airtime_s)
-            row = (viewer.name, segment, *quality, *choice, *times_s, station.player.buffer_s(arrived_s))
+            row = (
+                viewer.name,
+                segment,
+                *quality,
+                *choice,
+                *times_s,
+                station.client.player.buffer_s(arrived_s),
+            )
             self._unplayed_rows.setdefault(station, []).append(row)
 
     def _write_segments(self, folder: RunFolder, station: Station, plays_s: Sequence[float] = ()) -> None:
@@ -269,4 +275,6 @@ def _describe(ladder: Ladder) -> dict[str, Any]:
 
 def _log_of(station: Station, measured_by: MeasuredBy) -> PlaybackLog:
     """Its segments are in the scorecard."""
-    return PlaybackLog(measured_by, [], station.player.stalls_until(NEVER_S), station.player.finished_s)
+    return PlaybackLog(
+        measured_by, [], station.client.player.stalls_until(NEVER_S), station.client.player.finished_s
+    )

@@ -10,7 +10,7 @@ from typing import Any
 from abrlab.controller.cell import Cell, Table, Viewer
 from abrlab.controller.qoe import Qoe, Viewing
 from abrlab.media.ladder import timeline_of
-from abrlab.server.player import Stall
+from abrlab.server.client.player import Stall
 from abrlab.testbed.results.playback_log import PlaybackLog, Received, set_play_times
 
 Figures = dict[str, Any]

@@ -16,7 +16,7 @@ from abrlab.media.ladder import Ladder
 from abrlab.media.settings import DEFAULT_BITRATES_BPS
 from abrlab.progress import Progress, no_progress
 from abrlab.server.radio.links.spec import LinkSpec
-from abrlab.server.radio.table_station import spread_rungs
+from abrlab.server.radio.transports.table import spread_rungs
 from abrlab.testbed.scenario.clients import DEFAULT_BUFFER_S, Clients, trace_options
 from abrlab.testbed.scenario.content import open_contents, steered_ladders
 from abrlab.testbed.scenario.links import build_backhaul, build_links

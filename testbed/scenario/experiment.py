@@ -8,10 +8,15 @@ from itertools import accumulate, islice
 from random import Random
 
 from abrlab import limits
-from abrlab.controller.cell import Group
+from abrlab.controller.cell import Cell, Group
 from abrlab.media.ladder import Ladder
 from abrlab.progress import Progress, no_progress
 from abrlab.server.radio.access_point import AccessPoint
+from abrlab.server.radio.backhaul import Backhaul
+from abrlab.server.radio.transports.byte import ByteTransport
+from abrlab.server.radio.transports.contract import Transport
+from abrlab.server.radio.transports.table import TableTransport
+from abrlab.server.radio.transports.tcp import TcpTransport
 from abrlab.testbed.scenario.build import Parts
 from abrlab.testbed.scenario.clients import Clients
 from abrlab.testbed.scenario.content import filler_contents, open_contents, steered_ladders
@@ -43,6 +48,25 @@ class PlannedViewer:
 def most_at_once(viewers: Sequence[PlannedViewer]) -> int:
     changes = sorted(change for v in viewers for change in ((v.start_s, 1), (v.stop_s, -1)))
     return max(accumulate(step for _, step in changes), default=0)
+
+
+def _access_point(parts: Parts, cell: Cell) -> AccessPoint:
+    scenario = parts.scenario
+    is_measured, all_real = scenario.access_point.link_knowledge == "measured", not parts.links
+    cell.measures_links = is_measured or bool(scenario.real_groups and all_real)
+    transports: dict[str, Transport] = {}
+    if scenario.real_groups:
+        transports |= dict.fromkeys(scenario.real_groups, TcpTransport(cell, owns_cell=all_real))
+    transports |= dict.fromkeys(parts.links, ByteTransport(cell, parts.links, scenario.seed))
+    on_tables = [clients.name for clients in scenario.clients if clients.table]
+    transports |= dict.fromkeys(on_tables, TableTransport(cell, scenario.seed))
+    backhaul = None
+    if parts.backhaul:
+        link = parts.backhaul.source(cell.slot_s)
+        link.start(0, Random(f"{scenario.seed}/backhaul"))
+        backhaul = Backhaul(cell, link, is_measured)
+    every_s = scenario.access_point.weights_every
+    return AccessPoint(cell, parts.scheduler, parts.policies, transports, scenario.seed, backhaul, every_s)
 
 
 class Experiment:
@@ -95,17 +119,7 @@ class Experiment:
         """With the bulk and web clients."""
         with self.blame("clients.arrivals"):
             limits.check_limit("viewers at once", most_at_once(self.viewers), limits.VIEWERS)
-        self.access_point = AccessPoint(
-            cell,
-            parts.scheduler,
-            parts.policies,
-            parts.links,
-            scenario.seed,
-            scenario.access_point.link_knowledge == "measured",
-            parts.backhaul,
-            scenario.access_point.weights_every,
-            scenario.real_groups,
-        )
+        self.access_point = _access_point(parts, cell)
 
     def prepare(self) -> None:
         """The plugins' slow set-up, unless it has been done."""

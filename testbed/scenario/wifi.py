@@ -6,9 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from abrlab.errors import InputError, quote
-from abrlab.server.radio.links.wifi import Wifi
+from abrlab.server.radio.links.wifi import Walk, Wifi, needed_snr_db, reach_m, snr_db_at
 from abrlab.server.radio.links.wifi_frames import STANDARDS, Radio
-from abrlab.server.radio.links.wifi_signal import Walk, needed_snr_db, reach_m, snr_db_at
 from abrlab.testbed.scenario.values import Section, located
 from abrlab.units import parse_quantity
 

@@ -10,6 +10,7 @@ from small_cells import fixed, write_movie
 
 from abrlab import limits
 from abrlab.server import delivery, hub
+from abrlab.server.radio.transports.contract import TransferState
 
 ONE_CHANNEL = {"channels": 1, "scheduler": "shortest-queue"}
 
@@ -37,7 +38,7 @@ async def test_a_client_that_stops_reading_gets_no_airtime_and_is_dropped(tmp_pa
         reader, writer = await server.ask_and_hold(f"{viewer}steered/0.m4s")
         await reader.readline()
         station = server.station(viewer)
-        await eventually(lambda: station.transfers[0].paused)
+        await eventually(lambda: station.transfers[0].state is TransferState.RECEIVER_BUSY)
         airtime_s = station.viewer.airtime_s
         assert len((await server.fetch(f"{await server.new_viewer('b')}steered/0.m4s"))[1]) == 37_500
         await eventually(lambda: not station.transfers)
@@ -67,7 +68,7 @@ async def test_a_wild_report_is_clamped(tmp_path, report):
         viewer = await server.new_viewer()
         response, _ = await server.fetch(f"{viewer}steered/0.m4s", params={"CMCD": report})
         assert response.status == 200
-        assert 0 <= server.station(viewer).player.buffer_s(server.hub.clock.now_s) <= 12.1
+        assert 0 <= server.station(viewer).client.player.buffer_s(server.hub.clock.now_s) <= 12.1
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from small_cells import fixed, small_cell, write_movie
 from abrlab.controller.planner.market import Market
 from abrlab.errors import InputError
 from abrlab.server import delivery, socket_drain
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import Transfer
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.experiment import Experiment
 

@@ -4,7 +4,7 @@ import pytest
 from small_cells import small_cell
 
 from abrlab.server.cmcd import Report, parse_cmcd
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import Transfer
 from abrlab.server.session import Session
 from abrlab.testbed.scenario.experiment import Experiment
 
@@ -42,7 +42,7 @@ class Outsider:
 
     @property
     def buffer_s(self):
-        return self.station.player.buffer_s(self.now_s)
+        return self.station.client.player.buffer_s(self.now_s)
 
     @property
     def stalled_s(self):
@@ -94,7 +94,7 @@ def test_idleness_before_the_first_segment_is_not_start_up(player):
     player.hang_up()
     player.now_s += 30
     player.fetch(0)
-    assert player.station.player.started_s - player.station.player.joined_s == pytest.approx(
+    assert player.station.client.player.started_s - player.station.client.player.joined_s == pytest.approx(
         DOWNLOAD_S, abs=0.03
     )
 

@@ -1,6 +1,6 @@
-"""One viewer's link: how many bytes get through in a stretch of airtime.
+"""One client's link: how many bytes get through in a stretch of airtime, and what is measured of that.
 
-Fades and channel states follow the clock on a random stream of their own, so no policy can change them.
+Fades follow the clock on a random stream of their own, so no policy can change them.
 """
 
 import math
@@ -20,7 +20,7 @@ FRAME_BYTES = 1500.0
 
 @dataclass(slots=True)
 class _Runs:
-    """Frames that share a fate, as one stretch of bytes."""
+    """Frames in a row that are all lost or all delivered, as one stretch of bytes."""
 
     coming: Iterator[LossRun]
     lost: bool = False
@@ -97,7 +97,7 @@ class ByteLink:
         elif (losses := self.losses[power_level]) is None:
             missing, room = missing - room, room - missing
         else:
-            # A frame's fate is drawn as it starts, so one may span slots on a slow link.
+            # A frame's loss is drawn as it starts. On a slow link, a frame may span slots.
             frame_left, lost = self._frame_left, self._frame_lost
             while room > 0.0 and missing > 0.0:
                 if frame_left <= 0.0:
@@ -146,3 +146,25 @@ class ByteLink:
 
     def steady_delay_s(self, now_s: float) -> float:
         return self.spec.netem.delay_s or self._source.round_trip_s(now_s) / 2
+
+
+_MEMORY_S = 0.2
+"""About ten slots: enough frames to smooth out a burst of losses, and short against a fade."""
+
+
+class MeasuredGoodput:
+    """What a real access point knows of a link: bits delivered over airtime used, as a moving average."""
+
+    def __init__(self, power_levels: int) -> None:
+        self.goodputs_bps = (0.0,) * power_levels
+        """By power level. One that was never used is taken to be like the one used last."""
+        self._levels = range(power_levels)
+        self._totals: dict[int, tuple[float, float, float]] = {}
+        """By power level: bits, airtime, and when it was last used."""
+
+    def add(self, level: int, size_bytes: float, airtime_s: float, now_s: float) -> None:
+        bits, total_s, then_s = self._totals.get(level, (0.0, 0.0, now_s))
+        kept = math.exp((then_s - now_s) / _MEMORY_S)
+        self._totals[level] = latest = (kept * bits + 8 * size_bytes, kept * total_s + airtime_s, now_s)
+        totals = [self._totals.get(other, latest) for other in self._levels]
+        self.goodputs_bps = tuple(bits / total_s for bits, total_s, _ in totals)

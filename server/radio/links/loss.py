@@ -1,7 +1,7 @@
 """netem's loss models. Parameters are probabilities, and `frames` yields True for a loss.
 
 `frames` draws for every frame, as the kernel does. `runs_of` has the same distribution at a fraction of the
-cost: it draws how many frames in a row share a fate.
+cost: it draws how many frames in a row are all lost or all delivered.
 """
 
 import math
@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from functools import cached_property
 from random import Random
-
-from abrlab.server.radio.links.correlated_loss import correlated_loss_rate
+from statistics import NormalDist
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class RandomLoss:
 
 @dataclass(frozen=True)
 class StateLoss:
-    """`loss state`: 1 is good, 3 a burst of losses, 2 a good spell within a burst, 4 a lone loss."""
+    """`loss state`: 1 is good, 3 a burst of losses, 2 a good period within a burst, 4 a lone loss."""
 
     p13: float
     p31: float
@@ -111,8 +110,8 @@ def runs_of(loss: Loss, random: Random) -> Iterator[LossRun] | None:
 
 def _two_states(loss: GilbertElliottLoss, random: Random) -> Iterator[LossRun]:
     while True:
-        yield from _independent(loss.loss_when_good, _spell(loss.to_bad, random), random)
-        yield from _independent(loss.loss_when_bad, _spell(loss.to_good, random), random)
+        yield from _independent(loss.loss_when_good, _run_length(loss.to_bad, random), random)
+        yield from _independent(loss.loss_when_bad, _run_length(loss.to_good, random), random)
 
 
 def _independent(probability: float, frames: float, random: Random) -> Iterator[LossRun]:
@@ -120,14 +119,44 @@ def _independent(probability: float, frames: float, random: Random) -> Iterator[
         yield bool(probability), frames
         return
     lost = random.random() < probability
-    while (length := _spell(1 - probability if lost else probability, random)) < frames:
+    while (length := _run_length(1 - probability if lost else probability, random)) < frames:
         yield lost, length
         lost, frames = not lost, frames - length
     yield lost, frames
 
 
-def _spell(leaving: float, random: Random) -> float:
+def _run_length(leaving: float, random: Random) -> float:
     """How many frames a state lasts, if it is left after each with this probability."""
     if not 0 < leaving < 1:
         return 1.0 if leaving else math.inf
     return 1.0 + math.log(1.0 - random.random()) // math.log1p(-leaving)
+
+
+_STEPS = 4000
+_NORMAL_FROM = 0.99
+"""Above this correlation the terms are so many that their sum is normal."""
+
+
+def correlated_loss_rate(probability: float, correlation: float) -> float:
+    """The true rate of `loss P CORRELATION`, which is often too small to find by drawing frames.
+
+    The kernel drops a frame if x < P, where x = (1 - c) * uniform + c * previous x. In the long run x is a
+    sum of independent uniform terms, of widths (1 - c) * c**k. Its distribution is built up term by term.
+    """
+    if probability in (0, 1) or correlation in (0, 1):
+        return probability
+    if probability > 0.5:
+        return 1 - correlated_loss_rate(1 - probability, correlation)
+    if correlation > _NORMAL_FROM:
+        return NormalDist(0.5, math.sqrt((1 - correlation) / (1 + correlation) / 12)).cdf(probability)
+    import numpy as np
+
+    # No term is negative, so only sums up to P matter.
+    sums, step = np.linspace(0, probability, _STEPS + 1), probability / _STEPS
+    width = 1 - correlation
+    chance_below = np.minimum(sums / width, 1.0)
+    while (width := width * correlation) > step:
+        area = np.concatenate(([0.0], np.cumsum(chance_below[1:] + chance_below[:-1]))) * step / 2
+        chance_below = (area - np.interp(sums - width, sums, area)) / width
+    mean_of_the_rest = width / (1 - correlation) / 2
+    return float(np.interp(probability - mean_of_the_rest, sums, chance_below))

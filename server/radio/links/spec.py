@@ -12,7 +12,7 @@ from abrlab.server.radio.links.wifi import Wifi
 
 @dataclass(frozen=True)
 class FadeState:
-    """A spell of exponential length, after which the link moves to one of the other states."""
+    """A period of exponential length, after which the link moves to one of the other states."""
 
     mean_duration_s: float
     rate_scale: float = 1.0
@@ -69,13 +69,16 @@ class LinkSpec:
         """By power level. None on a trace or a plugin's link, whose mean no access point knows."""
         if self.traces or self.plugin:
             return None
-        spells = [1.0] if len(self.fading) == 1 else [state.mean_duration_s for state in self.fading]
+        lengths_s = [1.0] if len(self.fading) == 1 else [state.mean_duration_s for state in self.fading]
         return tuple(
             sum(
-                share * spell * self.air_rate_bps(rate_bps, state, level) * self.delivered_share(state, level)
-                for state, spell in enumerate(spells)
+                share
+                * length_s
+                * self.air_rate_bps(rate_bps, state, level)
+                * self.delivered_share(state, level)
+                for state, length_s in enumerate(lengths_s)
                 for share, rate_bps in self.rate_shares()
             )
-            / sum(spells)
+            / sum(lengths_s)
             for level in range(len(self.power_levels))
         )

@@ -76,7 +76,7 @@ class Radio:
         return [mcs for mcs in every if (self.width_mhz, mcs, self.streams) not in standard.missing]
 
     def phy_rate_bps(self, mcs: int) -> float:
-        """The rate on the box: that of the symbols alone."""
+        """The advertised rate: that of the data symbols alone."""
         return self._bits_a_symbol(mcs) / STANDARDS[self.standard].symbol_s
 
     def burst(self, mcs: int) -> Burst:

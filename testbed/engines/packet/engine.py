@@ -7,8 +7,8 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from abrlab import limits
-from abrlab.server.radio.packets import less_headers
-from abrlab.server.radio.station import Station
+from abrlab.server.radio.transports.contract import Station
+from abrlab.server.radio.transports.ip import less_headers
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.packet.addresses import BROWSERS, PLAYERS, SERVER_PORT
 from abrlab.testbed.engines.packet.checks import refuse_table_links, require_privileges
@@ -64,16 +64,14 @@ class PacketEngine(WallClockEngine):
         experiment = self.experiment
         self.network = network = Network(
             stack.enter_context(ExitStack()),
-            experiment.scenario.packet,
-            experiment.cell,
+            experiment,
             self.clock,
-            self.access_point.backhaul,
         )
         stack.callback(lambda: self.summary.update(asdict(network.counts)))
-        self.access_point.make_byte_station = network.make_station
+        self.access_point.use_transports(dict.fromkeys(experiment.links, network.transport))
         for planned, address in self.addresses.items():
-            link = self.access_point.byte_link(planned.group, planned.number)
-            network.early_delays_s[address.packed] = link.steady_delay_s(planned.start_s)
+            round_trip_s = network.transport.round_trip_s(planned.group, planned.number, planned.start_s)
+            network.early_delays_s[address.packed] = round_trip_s / 2
         return network.listen(SERVER_PORT)
 
     def step(self, now_s: float) -> bool:

@@ -10,18 +10,15 @@ from heapq import heappop, heappush
 from ipaddress import IPv4Address, IPv4Network
 from itertools import count
 
-from abrlab.controller.cell import Cell, Viewer
 from abrlab.server.app import listen
 from abrlab.server.clock import SlotClock
-from abrlab.server.radio.backhaul import Backhaul, BottleneckQueue
-from abrlab.server.radio.links.byte import ByteLink
-from abrlab.server.radio.packet_queue import PacketCounts
-from abrlab.server.radio.packet_station import PacketStation, Wiring
-from abrlab.server.radio.packets import DESTINATION, SOURCE, is_ipv4
-from abrlab.server.radio.station import Station
+from abrlab.server.radio.backhaul import BottleneckQueue
+from abrlab.server.radio.transports.contract import Station
+from abrlab.server.radio.transports.ip import DESTINATION, SOURCE, is_ipv4
+from abrlab.server.radio.transports.packet import PacketCounts, PacketStation, PacketTransport, Wiring
 from abrlab.testbed.engines.packet.addresses import CELL, SERVER
 from abrlab.testbed.engines.packet.namespace import DEVICE, Namespace
-from abrlab.testbed.scenario.packet import PacketSection
+from abrlab.testbed.scenario.experiment import Experiment
 
 _READS_AT_ONCE = 512
 _LARGEST_PACKET_BYTES = 2**16
@@ -33,14 +30,12 @@ _SEND_BUFFER_BYTES = 256 * 2**20
 class Network:
     """It is made within the event loop, and `stack` takes it down."""
 
-    def __init__(
-        self,
-        stack: ExitStack,
-        settings: PacketSection,
-        cell: Cell,
-        clock: SlotClock,
-        backhaul: Backhaul | None,
-    ) -> None:
+    def __init__(self, stack: ExitStack, experiment: Experiment, clock: SlotClock) -> None:
+        settings, cell, backhaul = (
+            experiment.scenario.packet,
+            experiment.cell,
+            experiment.access_point.backhaul,
+        )
         self._bottleneck = backhaul and BottleneckQueue(backhaul)
         self.counts = PacketCounts()
         self._stations: dict[bytes, PacketStation] = {}
@@ -51,9 +46,10 @@ class Network:
         """
         self._stack, self._settings, self._cell, self._clock = stack, settings, cell, clock
         self._loop = asyncio.get_running_loop()
-        self._wiring = Wiring(
+        wiring = Wiring(
             self._to_client, self._to_server, settings.queue_length, settings.retry_limit, self.counts
         )
+        self.transport = PacketTransport(cell, experiment.links, experiment.scenario.seed, wiring)
         self._tuns: dict[bytes, int] = {}
         self._in_flight: list[tuple[float, int, int, bytes]] = []
         """A heap of the time due on the monotonic clock, a serial number, the device and the packet."""
@@ -76,12 +72,8 @@ class Network:
             listener.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
         return listener
 
-    def make_station(self, cell: Cell, viewer: Viewer, number: int, link: ByteLink) -> PacketStation:
-        return PacketStation(cell, viewer, number, link, self._wiring)
-
     def attach(self, address: IPv4Address, station: Station) -> None:
-        assert isinstance(station, PacketStation)
-        self._stations[address.packed] = station
+        self._stations[address.packed] = self.transport.stations[station.viewer]
         self.early_delays_s.pop(address.packed, None)
 
     def detach(self, address: IPv4Address) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from aiohttp import web
 
 from abrlab.server.hub import Invitation
-from abrlab.server.radio.station import Station
+from abrlab.server.radio.transports.contract import Station
 from abrlab.server.stream_routes import manifest_path
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.packet.addresses import PROGRAM, SERVER

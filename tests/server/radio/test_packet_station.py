@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 from small_cells import fixed, small_cell
 
 from abrlab.server.radio.links.loss import RandomLoss
-from abrlab.server.radio.packet_queue import PacketCounts, PacketQueue
-from abrlab.server.radio.packet_station import PacketStation, Wiring
-from abrlab.server.radio.packets import Body, is_ipv4, tcp_header
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import Transfer
+from abrlab.server.radio.transports.ip import Body, is_ipv4, tcp_header
+from abrlab.server.radio.transports.packet import PacketCounts, PacketQueue, PacketTransport, Wiring
 from abrlab.testbed.scenario.experiment import Experiment
 
 ACK, RESET = 0x10, 0x04
@@ -55,7 +54,8 @@ class Bench:
         outlets = (lambda *sent: self.down.append(sent), lambda *sent: self.up.append(sent))
         wiring = Wiring(*outlets, queue_length, retry_limit, self.counts)
         self.access_point, self.group = experiment.access_point, experiment.cell.groups[0]
-        self.access_point.make_byte_station = lambda *parts: PacketStation(*parts, wiring)
+        transport = PacketTransport(experiment.cell, experiment.links, 1, wiring)
+        self.access_point.use_transports(dict.fromkeys(experiment.links, transport))
         self.station = self.access_point.join(self.group, 0, "a", 0.0)
         self.viewer = self.station.viewer
 
@@ -94,7 +94,7 @@ def test_a_segment_is_done_when_its_last_packet_arrives_and_headers_take_airtime
     assert bench.viewer.airtime_s == transfer.airtime_s == pytest.approx(airtime_s)
     assert [packet for packet, _ in bench.down] == packets
     assert [(got.size_bytes, got.latency_s) for got in bench.viewer.history] == [(37_500, 0.06)]
-    assert bench.station.player.empty_at_s == transfer.arrived_s + 1
+    assert bench.station.client.player.empty_at_s == transfer.arrived_s + 1
     assert bench.viewer.link_rate_bps == pytest.approx(10e6 * 1448 / 1500)
 
 

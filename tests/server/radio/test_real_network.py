@@ -6,9 +6,8 @@ from functools import partial
 import pytest
 from small_cells import fixed, small_cell, write_movie
 
-from abrlab.server.radio.real.spacing import Piece, Spacing
-from abrlab.server.radio.real.station import Drain
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.transports.contract import SocketReading, TimedWrite, Transfer
+from abrlab.server.radio.transports.tcp_estimation import AckSpacing
 from abrlab.testbed.scenario.experiment import Experiment
 
 
@@ -44,24 +43,26 @@ class Phone:
             piece = self.on_the_way.popleft()
             self.arrived, self.acked_s = self.arrived + piece.size_bytes, piece.acked_s
             if self.lab.has_stamps:
-                station.pieces.append(piece)
+                station.timed_writes.append(piece)
         if not station.transfers:
             viewer, self.written, self.arrived = station.viewer, 0, 0
             transfer = Transfer(viewer.group.ladder.sizes(viewer.segment), self.write, viewer.segment)
             station.request(transfer, now_s)
-            station.connect(transfer, self.drain)
+            station.watch_socket(transfer, lambda on_write: self)
 
     def write(self, transfer, now_s):
         if not self.on_the_way:
             self.refilled_s = now_s
-        while size_bytes := min(self.station.piece_bytes, transfer.sent_bytes - self.written):
+        while size_bytes := min(self.station.write_bytes, transfer.sent_bytes - self.written):
             acked_s = self.shaper.leaves_s(now_s, self.airtime * size_bytes) + self.lab.round_trip_s
-            self.on_the_way.append(Piece(size_bytes, now_s, now_s, acked_s))
+            self.on_the_way.append(TimedWrite(size_bytes, now_s, now_s, acked_s))
             self.written += size_bytes
 
-    def drain(self):
+    def read(self):
         queued, acked_s = self.written - self.arrived, max(self.acked_s, self.refilled_s)
-        return Drain(self.lab.now_s, self.arrived, queued, acked_s, self.refilled_s, self.lab.round_trip_s)
+        return SocketReading(
+            self.lab.now_s, self.arrived, queued, acked_s, self.refilled_s, self.lab.round_trip_s
+        )
 
 
 class Lab:
@@ -151,7 +152,7 @@ def test_a_phone_that_walks_away_holds_nobody_up(tmp_path):
 
 
 def test_acknowledgements_in_clumps_give_the_mean_rate():
-    spacing = Spacing()
-    pieces = [Piece(3000, 0.0, 0.0, 0.004 * (1 + number // 8)) for number in range(160)]
+    spacing = AckSpacing()
+    pieces = [TimedWrite(3000, 0.0, 0.0, 0.004 * (1 + number // 8)) for number in range(160)]
     timed = [sample for piece in pieces if (sample := spacing.add("a", piece, 0.003))]
     assert sum(size for _, size, _ in timed) / sum(s for *_, s in timed) == pytest.approx(6e6, rel=0.01)

@@ -170,7 +170,7 @@ def test_stations_share_one_radio_unless_told_otherwise_and_plugins_know_their_m
 
 
 def test_a_profile_goes_on_top_of_it(tmp_path):
-    own = Experiment(small_cell(tmp_path, {"wifi": {"distance": "40m"}})).access_point.links["a"]
+    own = Experiment(small_cell(tmp_path, {"wifi": {"distance": "40m"}})).links["a"]
     assert PROFILES["noisy"].applied_to(own).mean_goodputs_bps() == pytest.approx(
         [0.9 * own.mean_goodputs_bps()[0]]
     )

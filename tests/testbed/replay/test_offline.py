@@ -10,8 +10,7 @@ from replay_parts import even_ladder, ladders, play, trace_of, traces
 from abrlab import InputError, Policy
 from abrlab.controller.qoe import Linear, Logarithmic
 from abrlab.testbed.replay.choices import load_qoe
-from abrlab.testbed.replay.frontier import unbeaten
-from abrlab.testbed.replay.offline import OfflinePlayer
+from abrlab.testbed.replay.offline import OfflinePlayer, undominated
 from abrlab.testbed.replay.rules import RULES
 from abrlab.testbed.replay.setup import Setup
 
@@ -37,13 +36,13 @@ MODELS = st.sampled_from([Linear(), Logarithmic(), Uneven()])
 
 
 @given(st.lists(st.tuples(st.integers(0, 1), st.integers(0, 9), st.integers(0, 9)), max_size=40))
-def test_the_frontier_keeps_exactly_the_unbeaten(ways):
+def test_the_frontier_keeps_exactly_the_undominated(ways):
     ways.sort(key=lambda way: way[0])
     rung, stalled_s, worth = np.array(ways, float).reshape(-1, 3).T.copy()
     expected = [
         n for n, (r, s, w) in enumerate(ways) if not any(a == r and b <= s and c >= w for a, b, c in ways[:n])
     ]
-    assert unbeaten(np.arange(len(ways)), rung.astype(int), stalled_s, worth).tolist() == expected
+    assert undominated(np.arange(len(ways)), rung.astype(int), stalled_s, worth).tolist() == expected
 
 
 @settings(max_examples=60)

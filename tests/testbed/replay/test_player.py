@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from replay_parts import even_ladder, play, trace_of, traces
 
 from abrlab import InputError, Policy, Qoe, RunError, Wait
-from abrlab.server.player import Player
-from abrlab.testbed.replay.flow import Flow
-from abrlab.testbed.replay.rules import RULES, ReplayLink
+from abrlab.media.timeline import Timeline
+from abrlab.server.client.player import Player
+from abrlab.testbed.replay.rules import RULES, Flow, ReplayLink
 from abrlab.testbed.replay.setup import Setup
 
 PENSIEVE, SABRE = RULES["pensieve"], RULES["sabre"]
@@ -53,7 +53,7 @@ def test_a_flow_agrees_with_walking_the_pieces(trace, start_s, bits):
 def test_the_links_array_methods_are_twins(trace, rules, now_s, room_at_s, size_bytes):
     link = ReplayLink(trace, rules)
     requests_s = link.requests_s(np.array([now_s]), np.array([room_at_s]))
-    player = Player(lambda segment: 1.0, None, 1.0, room_at_s, rules.sleep_step_s)
+    player = Player(Timeline((1.0,), loops=True), 1.0, room_at_s, rules.sleep_step_s)
     assert requests_s[0] == pytest.approx(player.next_request_s(now_s))
     assert link.arrivals_s(3, requests_s, size_bytes)[0] == pytest.approx(
         link.fetch(3, requests_s[0], size_bytes)[1]

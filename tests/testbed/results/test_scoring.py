@@ -8,7 +8,8 @@ from small_cells import fixed, simulate, write_movie
 
 from abrlab import Cell, Group, Ladder, Viewer
 from abrlab.controller.qoe import Linear, Logarithmic
-from abrlab.server.player import Player
+from abrlab.media.timeline import Timeline
+from abrlab.server.client.player import Player
 from abrlab.testbed.results.playback_log import PlaybackLog, Received
 from abrlab.testbed.results.scoring import Scorecard
 
@@ -19,7 +20,10 @@ def score(arrivals, end_s, qoe=None):
     """`arrivals` are (time, rung)."""
     group = Group("g", 1, LADDER, 100.0)
     cell = Cell((group,), qoe or Linear(), loops=True, policies={"g": "any"})
-    player, card = Player(LADDER.seconds, None, 100.0), Scorecard(cell, Viewer("v", group, None))
+    player, card = (
+        Player(Timeline(LADDER.durations_s, loops=True), 100.0),
+        Scorecard(cell, Viewer("v", group, None)),
+    )
     for n, (at_s, rung) in enumerate(arrivals):
         card.add(Received(n, rung, 1, *player.receive(at_s)), at_s)
     return card.figures(PlaybackLog("player", [], player.stalls_until(1e9)), end_s)[0]

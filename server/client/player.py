@@ -1,20 +1,21 @@
-"""The player: a state machine with no clock and no I/O.
+"""The playback buffer: a state machine with no clock and no I/O.
 
     next_request_s(now)   when to ask for `segment`: as soon as the buffer has room for it
     receive(now)          that segment has arrived whole, or one of the audio segments that go with it
 
 Play starts once the start-up buffer is held, stalls when the buffer is empty, and resumes once the resume
-buffer is held. `sim`, `live`, `packet` and `replay` all drive this class. The access point also keeps one as
-its picture of each viewer, which the viewer's reports `correct`.
+buffer is held. Every engine and `replay` use this class. Over HTTP, the server also keeps one as its model of
+each real player, and `correct`s it by that player's reports.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 
 from abrlab.media.ladder import Ladder
+from abrlab.media.timeline import Timeline
 
-# A segment that arrives just as the buffer runs dry is on time, whatever the rounding.
+# A segment that arrives just as the buffer empties is on time, whatever the rounding.
 _ON_TIME_S = 1e-6
 _HELD_ENOUGH_S = 1e-3
 _REPORT_ERROR_S = 0.25
@@ -25,7 +26,7 @@ Stall = tuple[float, float]
 
 
 def audio_counts(ladder: Ladder) -> list[int]:
-    """For a `Player` of this ladder."""
+    """For `Player.fetch_audio`."""
     counts = [len(sizes) for sizes in ladder.audio_bytes or ((),)]
     return counts if len(set(counts)) > 1 else counts[:1]
 
@@ -33,23 +34,19 @@ def audio_counts(ladder: Ladder) -> list[int]:
 class Player:
     def __init__(
         self,
-        segment_s: Callable[[int], float],
-        segment_count: int | None,
+        timeline: Timeline,
         buffer_limit_s: float,
         joined_s: float = 0.0,
         sleep_step_s: float = 0.0,
         startup_buffer_s: float = 0.0,
         resume_buffer_s: float = 0.0,
-        audio_counts: Sequence[int] = (0,),
     ) -> None:
-        """`segment_count` is None if the video loops. A full buffer is waited out in whole `sleep_step_s`.
-
-        `audio_counts` says how many audio segments go with each video segment, and repeats.
-        """
-        self.segment_s, self.segment_count = segment_s, segment_count
+        """With a `sleep_step_s`, it waits for room in its buffer in whole steps of that length."""
+        self.timeline = timeline
+        self.segment_s, self.segment_count = timeline.duration_s, timeline.segment_count
         self.buffer_limit_s, self.sleep_step_s = buffer_limit_s, sleep_step_s
         self.startup_buffer_s, self.resume_buffer_s = startup_buffer_s, resume_buffer_s
-        self.audio_counts = audio_counts
+        self.fetch_audio((0,))
         self.joined_s = self.empty_at_s = joined_s
         self.held_s = 0.0
         """The video that waits for play to start or resume. `empty_at_s` stays in the past meanwhile."""
@@ -65,13 +62,17 @@ class Player:
         self._audio_segment = 0
         self._parts_arrived_s: list[float] = []
 
+    def fetch_audio(self, counts: Sequence[int]) -> None:
+        """`counts` says how many audio segments go with each video segment, and repeats."""
+        self._audio_counts, self.has_audio = counts, any(counts)
+
     def buffer_s(self, now_s: float) -> float:
         return self.held_s or max(self.empty_at_s - now_s, 0.0) * self.speed
 
     @property
     def audio_segments(self) -> range:
         """Those to fetch along with `segment`, which does not play without them."""
-        count = self.audio_counts[self.segment % len(self.audio_counts)]
+        count = self._audio_counts[self.segment % len(self._audio_counts)]
         return range(self._audio_segment, self._audio_segment + count)
 
     @property
@@ -80,7 +81,8 @@ class Player:
         return self.empty_at_s if self.segment == self.segment_count else None
 
     def next_request_s(self, now_s: float) -> float:
-        room_at_s = self.empty_at_s - max(self.buffer_limit_s - self.segment_s(self.segment), 0.0)
+        fullest_s = self.buffer_limit_s - self.segment_s(self.segment)
+        room_at_s = self.empty_at_s - fullest_s / self.speed if fullest_s > 0.0 else self.empty_at_s
         if room_at_s <= now_s:
             return now_s
         step_s = self.sleep_step_s
@@ -88,7 +90,7 @@ class Player:
 
     def receive(self, now_s: float) -> list[float]:
         """Take in a part of `segment`. Returns when the latest segments begin to play, once that is known."""
-        if audio_count := self.audio_counts[self.segment % len(self.audio_counts)]:
+        if self.has_audio and (audio_count := len(self.audio_segments)):
             self._parts_arrived_s.append(now_s)
             if len(self._parts_arrived_s) <= audio_count:
                 return []
@@ -107,7 +109,7 @@ class Player:
         return self._play_held(now_s) if is_enough else []
 
     def abandon(self, received_bytes: float) -> None:
-        """A download of `segment` was given up after this much."""
+        """A download of `segment` was abandoned after this many bytes."""
         self.abandoned_downloads += 1
         self.wasted_bytes += received_bytes
 
@@ -117,9 +119,9 @@ class Player:
         return {"abandoned_downloads": self.abandoned_downloads, "wasted_bytes": round(self.wasted_bytes)}
 
     def correct(self, now_s: float, buffer_s: float, speed: float = 1.0) -> list[float]:
-        """Believe a real player's report. One of an empty buffer leaves a stall's start where it was.
+        """Adopt a real player's report. A report of an empty buffer does not move a stall's start.
 
-        A buffer that has drained shows that the player did not wait. The answer is then as `receive`'s.
+        If held video has drained, the player did not wait to start. Times are then returned as by `receive`.
         """
         self.speed, plays_s = speed, []
         if self.held_s:

@@ -1,13 +1,13 @@
-"""A viewer on the paper's table link: an attempt takes a slot, and delivers a whole segment or nothing."""
+"""The paper's table links: an attempt takes a slot, and delivers a whole segment or nothing."""
 
 import math
 from collections.abc import Iterator
 from random import Random
 
-from abrlab.controller.cell import Cell, Table, Viewer
+from abrlab.controller.cell import Cell, Table
 from abrlab.controller.decision import Decision
-from abrlab.server.radio.station import Station
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.client.client import Client
+from abrlab.server.radio.transports.contract import Station, Transfer, Transport, stream_name
 
 
 def spread_rungs(table_rungs: int, video_rungs: int) -> list[int]:
@@ -16,11 +16,14 @@ def spread_rungs(table_rungs: int, video_rungs: int) -> list[int]:
 
 
 class TableStation(Station):
-    """A segment arrives at its slot's end. The player asks ahead, and is held until its buffer has room."""
+    """A segment arrives at its slot's end. The player asks at once, and waits here until it has room."""
 
-    def __init__(self, cell: Cell, viewer: Viewer, number: int, table: Table, seed: str) -> None:
-        super().__init__(cell, viewer, number)
-        self.player.buffer_limit_s = math.inf
+    delivers_early = True  # So that an HTTP player's next request is in by the next slot.
+
+    def __init__(self, transport: Transport, client: Client, number: int, table: Table, seed: str) -> None:
+        super().__init__(transport, client, number)
+        cell, viewer = self.cell, self.viewer
+        client.player.buffer_limit_s = math.inf
         self._table = table
         self._fade_random = Random(f"{seed}/fades")
         self._loss_random = Random(f"{seed}/loss")
@@ -32,7 +35,7 @@ class TableStation(Station):
         row = table.transitions[viewer.channel_state]
         if len(row) > 1:
             viewer.channel_state = self._fade_random.choices(range(len(row)), row)[0]
-        self._level = min(round(self.player.buffer_s(now_s) / slot_s), table.buffer_slots)
+        self._level = min(round(self.client.player.buffer_s(now_s) / slot_s), table.buffer_slots)
         viewer.buffer_s = self._level * slot_s
         viewer.link_rate_bps = self._slot_bps * table.success[viewer.channel_state][0][self.top_level]
 
@@ -46,7 +49,7 @@ class TableStation(Station):
             self.waiting = self.current is not None
 
     def request(self, transfer: Transfer, now_s: float) -> None:
-        if transfer.segment is None:  # The model knows only video, so all else rides free.
+        if transfer.segment is None:  # The model knows only video, so all else takes no airtime.
             self._deliver(transfer, now_s, now_s)
         else:
             super().request(transfer, now_s)
@@ -64,7 +67,21 @@ class TableStation(Station):
         return slot_s, transfer.size_bytes
 
     def _deliver(self, transfer: Transfer, start_s: float, arrived_s: float) -> None:
-        transfer.open, transfer.first_byte_s, transfer.sent_bytes = False, start_s, transfer.size_bytes
+        transfer.rung_is_open, transfer.first_byte_s, transfer.sent_bytes = (
+            False,
+            start_s,
+            transfer.size_bytes,
+        )
         self._finish(transfer, arrived_s)
-        # Handed over at once, so that a live player's next request is in by the next slot.
         transfer.on_progress(transfer, start_s)
+
+
+class TableTransport(Transport):
+    def __init__(self, cell: Cell, seed: int) -> None:
+        super().__init__(cell)
+        self._seed = seed
+
+    def attach(self, client: Client, number: int, now_s: float) -> TableStation:
+        group = client.viewer.group
+        assert group.table is not None
+        return TableStation(self, client, number, group.table, stream_name(self._seed, group, number))

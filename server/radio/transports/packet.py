@@ -1,21 +1,88 @@
-"""A viewer whose byte link carries IP packets.
+"""Byte links that carry real IP packets, for the `packet` engine.
 
 A request waits for its policy and its scheduler as on any byte link. When it is first offered airtime, its
 rung is fixed and the whole response is released to TCP. From then on the airtime goes to the packets that
-TCP sends, headers and all, and the transfer is done when its client can read the last byte.
+TCP sends, with their headers, and the transfer is done when its client can read the last byte.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from abrlab.controller.cell import Cell, Viewer
 from abrlab.controller.decision import Decision
-from abrlab.server.radio.byte_station import ByteStation
+from abrlab.server.client.client import Client
 from abrlab.server.radio.links.byte import FRAME_BYTES, ByteLink
-from abrlab.server.radio.packet_queue import PacketCounts, PacketQueue
-from abrlab.server.radio.packets import Body, less_headers, tcp_header
-from abrlab.server.radio.transfer import Transfer
+from abrlab.server.radio.links.spec import LinkSpec
+from abrlab.server.radio.transports.byte import ByteStation, ByteTransport
+from abrlab.server.radio.transports.contract import READY, Station, Transfer, TransferState, Transport
+from abrlab.server.radio.transports.ip import Body, less_headers, tcp_header
+
+
+@dataclass(slots=True)
+class PacketCounts:
+    packets_delivered: int = 0
+    frames_lost: int = 0
+    packets_past_retry_limit: int = 0
+    packets_past_queue_length: int = 0
+
+
+class PacketQueue:
+    """First in, first out, with drops at the tail. A packet is one frame, and may span slots.
+
+    Packets wait for the next slot, some longer than others, and TCP would take that for congestion. So each
+    leaves `hold_s` later than it would from a link without slots, and never before its airtime.
+    """
+
+    def __init__(self, length: int, retry_limit: int, counts: PacketCounts, hold_s: float = 0.0) -> None:
+        self.size_bytes = 0
+        self.length = length
+        self._retry_limit, self._counts = retry_limit, counts
+        self._packets: deque[tuple[bytes, float]] = deque()
+        self._head_sent_bytes = 0.0
+        self._head_retries = 0
+        self._hold_s, self._left_s = hold_s, 0.0
+
+    def add(self, packet: bytes, now_s: float) -> None:
+        if len(self._packets) >= self.length:
+            self._counts.packets_past_queue_length += 1
+            return
+        self._packets.append((packet, now_s))
+        self.size_bytes += len(packet)
+
+    def carry(
+        self, start_s: float, airtime_s: float, rate_bps: float, losses: Iterator[bool] | None = None
+    ) -> tuple[float, list[tuple[bytes, float]]]:
+        """Send for up to `airtime_s`. Returns the airtime used, and what got through at what time."""
+        packets, counts, bytes_per_s = self._packets, self._counts, rate_bps / 8
+        room, used_bytes = airtime_s * bytes_per_s, 0.0
+        carried: list[tuple[bytes, float]] = []
+        while packets:
+            packet, queued_s = packets[0]
+            needed = len(packet) - self._head_sent_bytes
+            if used_bytes + needed > room:
+                self._head_sent_bytes += room - used_bytes
+                return airtime_s, carried
+            used_bytes += needed
+            self._head_sent_bytes = 0.0
+            if losses is None or not next(losses):
+                counts.packets_delivered += 1
+                # A slot that runs late may find packets that came after its time.
+                sent_s = max(start_s + used_bytes / bytes_per_s, queued_s)
+                evenly_s = max(queued_s + self._hold_s, self._left_s) + len(packet) / bytes_per_s
+                self._left_s = min(max(evenly_s, sent_s), sent_s + self._hold_s)
+                carried.append((packet, self._left_s))
+            else:
+                counts.frames_lost += 1
+                self._head_retries += 1
+                if self._head_retries <= self._retry_limit:
+                    continue
+                counts.packets_past_retry_limit += 1
+            self._head_retries = 0
+            self.size_bytes -= len(packets.popleft()[0])
+        return used_bytes and used_bytes / bytes_per_s, carried
+
 
 Outlet = Callable[[bytes, float], None]
 """Takes a packet, and the time at which it reaches the far end."""
@@ -36,15 +103,18 @@ class Wiring:
 class PacketStation(ByteStation):
     """The uplink has the link's rate and delay to itself: it takes no airtime, and loses no frames."""
 
-    def __init__(self, cell: Cell, viewer: Viewer, number: int, link: ByteLink, wiring: Wiring) -> None:
-        super().__init__(cell, viewer, number, link)
+    def __init__(
+        self, transport: Transport, client: Client, number: int, link: ByteLink, wiring: Wiring
+    ) -> None:
+        super().__init__(transport, client, number, link)
+        cell, viewer = self.cell, self.viewer
         self._wiring = wiring
         self._downlink = PacketQueue(wiring.queue_length, wiring.retry_limit, wiring.counts, cell.slot_s)
         self._uplink = PacketQueue(wiring.queue_length, 0, PacketCounts())
         self._released: dict[Transfer, Body | None] = {}
         """Each has a body once its HTTP head has come from the server."""
         self._wasted_ports: tuple[int, int] | None = None
-        """Of the last download that was given up. Its packets in the queue still go over the air."""
+        """Of the last download that was abandoned. Its packets in the queue still go over the air."""
         self._slot_ends_s = self._uplink_free_s = viewer.joined_s
         self._uplink_delay_s: float | None = None
         self._reached_client_s = self._reached_server_s = 0.0
@@ -95,13 +165,16 @@ class PacketStation(ByteStation):
 
     def review(self, now_s: float) -> Iterator[Decision]:
         for released, body in self._released.items():
-            # Video goes in order; but audio, or a response that is not being read, holds nothing up.
-            released.paused = released.segment is None or (body is not None and body.window_is_shut)
+            # Video is sent in order. Audio, or a response that is not being read, does not block the next.
+            if released.segment is None:
+                released.state = TransferState.IN_FLIGHT
+            else:
+                released.state = TransferState.RECEIVER_BUSY if body and body.window_is_shut else READY
         viewer, queued_bytes = self.viewer, self._downlink.size_bytes
         yield from self._pick(now_s)
         transfer = self.current
         if transfer is None:
-            # Any other packets show to schedulers as audio does.
+            # Any other packets appear to schedulers as audio does.
             viewer.rung = (viewer.last_rung or 0) if queued_bytes else None
             viewer.bytes_left, viewer.committed = queued_bytes, queued_bytes > 0
             viewer.power_level = self.top_level
@@ -129,7 +202,7 @@ class PacketStation(ByteStation):
         return less_headers(self.link.goodputs_bps)
 
     def _release(self, transfer: Transfer, now_s: float) -> None:
-        transfer.open, self.viewer.committed = False, True
+        self._commit(transfer)
         self._released[transfer] = None
         if not transfer.size_bytes:
             self._complete(transfer, now_s, 0.0)
@@ -149,7 +222,7 @@ class PacketStation(ByteStation):
         payload_bytes = len(packet) - header.payload_at
         ports = (header.source_port, header.destination_port)
         if ports == self._wasted_ports:
-            self.player.wasted_bytes += payload_bytes
+            self.client.player.wasted_bytes += payload_bytes
         for transfer, body in self._bodies_on(ports):
             body.receive(header.sequence, payload_bytes)
             transfer.sent_bytes = body.readable_bytes
@@ -184,3 +257,18 @@ class PacketStation(ByteStation):
     def _abandon(self, ports: tuple[int, int]) -> None:
         for transfer, _ in self._bodies_on(ports):
             self.cancel(transfer)
+
+
+class PacketTransport(ByteTransport):
+    def __init__(self, cell: Cell, links: Mapping[str, LinkSpec], seed: int, wiring: Wiring) -> None:
+        super().__init__(cell, links, seed)
+        self.stations: dict[Viewer, PacketStation] = {}
+        self._wiring = wiring
+
+    def detach(self, station: Station) -> None:
+        super().detach(station)
+        del self.stations[station.viewer]
+
+    def _station(self, client: Client, number: int, link: ByteLink) -> PacketStation:
+        station = self.stations[client.viewer] = PacketStation(self, client, number, link, self._wiring)
+        return station

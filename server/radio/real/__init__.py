@@ -1,1 +1,0 @@
-"""`link = "real"`: a network that is measured and scheduled from the server's end, and not emulated."""

@@ -1,0 +1,1 @@
+"""How bytes get from the access point to a client. `contract.py` says what each kind must do."""
