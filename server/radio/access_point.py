@@ -15,10 +15,8 @@ from abrlab.server.radio.airtime import FairShare, ThroughWeights
 from abrlab.server.radio.backhaul import Backhaul
 from abrlab.server.radio.transports.contract import EPSILON_S, READY, Station, Transport, stream_name
 
-# Energy may be spent ahead of time: this share of the budget for the time so far, or for the first
-# `ADVANCE_FROM_S` if that is more. Savings are kept without bound.
 ENERGY_ADVANCE = 0.01
-ADVANCE_FROM_S = 60.0
+"""The share by which the energy spent so far may exceed the budget so far. Savings are kept without bound."""
 
 
 class AccessPoint:
@@ -42,9 +40,10 @@ class AccessPoint:
         self.energy = self.airtime_s = 0.0
         self._weights_every_s = weights_every_s
         self._fair_share = FairShare(cell)
+        self._settling_s = max(transport.energy_settling_s for transport in transports.values())
         self._energy_allowed = math.inf
         if cell.power_budget is not None:
-            self._energy_allowed = ENERGY_ADVANCE * cell.power_budget * ADVANCE_FROM_S
+            self._energy_allowed = ENERGY_ADVANCE * cell.power_budget * self._settling_s
 
     def prepare(self) -> None:
         """Run the plugins' slow set-up."""
@@ -194,7 +193,7 @@ class AccessPoint:
         for coordinator in cell.coordinators.values():
             coordinator.update(now_s)
         if cell.power_budget is not None:
-            advance = ENERGY_ADVANCE * (now_s > ADVANCE_FROM_S)
+            advance = ENERGY_ADVANCE * (now_s > self._settling_s)
             self._energy_allowed += cell.power_budget * cell.slot_s * (1 + advance)
 
     def _ranked(self, waiting: list[Viewer], now_s: float) -> list[Viewer]:

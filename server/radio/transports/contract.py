@@ -369,6 +369,8 @@ class Transport(ABC):
     """One kind of link in one cell. The defaults are for emulated links, which share the cell's channels."""
 
     is_emulated: ClassVar[bool] = True
+    energy_settling_s: ClassVar[float] = 0.0
+    """The mean power may exceed the budget by more than the usual margin until this time."""
 
     def __init__(self, cell: Cell) -> None:
         self.cell = cell

@@ -77,6 +77,9 @@ class TableStation(Station):
 
 
 class TableTransport(Transport):
+    # The paper's policies meet the budget once buffers are full, and need more energy to fill them.
+    energy_settling_s = 60.0
+
     def __init__(self, cell: Cell, seed: int) -> None:
         super().__init__(cell)
         self._seed = seed

@@ -92,3 +92,9 @@ def test_swapping_the_policy_does_not_change_the_fades(tmp_path):
     )
     assert one == other
     assert len(set(one)) == 3
+
+
+@pytest.mark.parametrize("duration", ["2s", "10s"])
+def test_a_short_run_keeps_its_budget_too(tmp_path, duration):
+    summary = simulate(tmp_path, STARVED | {"count": 4}, {"power_budget": 0.5}, duration=duration)
+    assert 0.49 < summary["mean_power"] < 0.515
