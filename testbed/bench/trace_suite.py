@@ -22,8 +22,7 @@ from abrlab.testbed.replay.player import Row
 from abrlab.testbed.replay.setup import Setup
 from abrlab.testbed.results.statistics import Estimate
 from abrlab.testbed.sweep.pool import worker_count
-from abrlab.testbed.traces.doubts import summarise_warnings
-from abrlab.testbed.traces.read import read_traces
+from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
 TUNED_FILE = Path(__file__).with_name("tuned_baselines.json")
 OWN_TRAINING = "own"

@@ -77,6 +77,9 @@ def replay(
     latency_unit: trace.LatencyUnitOption = None,
     series_column: trace.SeriesColumnOption = None,
     counts: trace.CountsOption = None,
+    duration_column: trace.DurationColumnOption = None,
+    duration_unit: trace.TimeUnitOption = None,
+    date_order: trace.DateOrderOption = None,
 ) -> None:
     """Play one client on each trace, under Pensieve's or Sabre's rules, and compare policies."""
     from abrlab.media.origin.access import is_url
@@ -88,12 +91,11 @@ def replay(
     from abrlab.testbed.report.trials import Study
     from abrlab.testbed.report.verdict import counted, print_verdict
     from abrlab.testbed.results.stored import store_replay
-    from abrlab.testbed.traces.doubts import summarise_warnings
-    from abrlab.testbed.traces.read import read_traces
+    from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
     options = TraceOptions(
         trace_format, time_column, rate_column, time_unit, rate_unit, interval, decimal,
-        latency_column, latency_unit, series_column, counts,
+        latency_column, latency_unit, series_column, counts, duration_column, duration_unit, date_order,
     )  # fmt: skip
     with json_only(as_json):
         policies = load_policies(policy)

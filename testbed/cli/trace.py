@@ -10,7 +10,6 @@ import typer
 from abrlab.controller.trace import Trace
 from abrlab.errors import InputError, quote
 from abrlab.testbed.cli.console import JsonOption, notice, print_json, print_table, warn
-from abrlab.testbed.traces.doubts import summarise_warnings
 from abrlab.testbed.traces.options import FORMATS, TraceOptions
 
 FormatOption = Annotated[
@@ -21,7 +20,7 @@ TimeColumnOption = Annotated[
 ]
 RateColumnOption = TimeColumnOption
 TimeUnitOption = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as s or ms.")]
-RateUnitOption = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as kbit/s, Mbps or MB/s.")]
+RateUnitOption = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as kbit/s or MB/s; or bytes.")]
 IntervalOption = Annotated[
     str | None, typer.Option(metavar="TIME", help="How long a row lasts, in a trace without times.")
 ]
@@ -31,10 +30,17 @@ LatencyColumnOption = Annotated[
 ]
 LatencyUnitOption = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as ms or us.")]
 SeriesColumnOption = Annotated[
-    str | None, typer.Option(metavar="COLUMN,...", help="What tells a file's traces apart, or none.")
+    str | None,
+    typer.Option(metavar="COLUMN,...", help="Splits the rows into traces. Or COLUMN=VALUE, or none."),
 ]
 CountsOption = Annotated[
     str | None, typer.Option(metavar="total|each", help="For bytes: a running total, or each row's own.")
+]
+DurationColumnOption = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="How long each row or its download took, or none.")
+]
+DateOrderOption = Annotated[
+    str | None, typer.Option(metavar="dmy|mdy|ymd", help="For dates such as 01/02/2024.")
 ]
 
 _MOST_READINGS = 10
@@ -72,21 +78,25 @@ def trace(
     latency_unit: LatencyUnitOption = None,
     series_column: SeriesColumnOption = None,
     counts: CountsOption = None,
+    duration_column: DurationColumnOption = None,
+    duration_unit: TimeUnitOption = None,
+    date_order: DateOrderOption = None,
 ) -> None:
-    """Say what was understood of a trace, and convert it."""
-    from abrlab.testbed.traces.read import read_traces
-    from abrlab.testbed.traces.write import trace_text, write_trace, write_traces
+    """Show how a trace is read, or convert it."""
+    from abrlab.testbed.traces.formats import trace_text, write_trace, write_traces
+    from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
     if out and not to:
         raise InputError("--out needs a form to write; add --to pensieve, --to sabre or --to mahimahi")
     options = TraceOptions(
         trace_format, time_column, rate_column, time_unit, rate_unit, interval, decimal,
-        latency_column, latency_unit, series_column, counts,
+        latency_column, latency_unit, series_column, counts, duration_column, duration_unit, date_order,
     )  # fmt: skip
     traces = read_traces(file, options)
+    warnings = summarise_warnings(traces)
     are_several = file.is_dir() or any(source.role == "series" for source in traces[0].sources)
     if to:
-        warn(summarise_warnings(traces))
+        warn(warnings)
     if to and out:
         if are_several:
             out = write_traces(traces, to, out)
@@ -102,17 +112,17 @@ def trace(
         return
     facts = [_facts(each) for each in traces]
     if as_json:
-        print_json(_together(traces) | {"traces": facts} if are_several else facts[0])
+        print_json(_totals(traces) | {"warnings": warnings, "traces": facts} if are_several else facts[0])
         return
     columns = {heading: how for heading, how in _COLUMNS.items() if any(f[how[0]] is not None for f in facts)}
     rows = [["" if f[key] is None else format(f[key], spec) for key, spec in columns.values()] for f in facts]
     print_table("", list(columns), rows, names=2)
     if are_several:
         total = "{:,} traces, {duration_seconds:,.0f} s in all, {mean_kbps:,.1f} kbit/s on average"
-        print(total.format(len(traces), **_together(traces)))
+        print(total.format(len(traces), **_totals(traces)))
     for reading, count in Counter(map(_reading, traces)).most_common(_MOST_READINGS):
         print(f"{reading} (in {count:,} of them)" if count < len(traces) else reading)
-    warn(summarise_warnings(traces))
+    warn(warnings)
 
 
 def _reading(trace: Trace) -> str:
@@ -158,7 +168,7 @@ def _facts(trace: Trace) -> dict[str, Any]:
     }
 
 
-def _together(traces: Sequence[Trace]) -> dict[str, Any]:
+def _totals(traces: Sequence[Trace]) -> dict[str, Any]:
     formats = {each.format for each in traces}
     duration_s = sum(each.duration_s for each in traces)
     return {
@@ -166,5 +176,4 @@ def _together(traces: Sequence[Trace]) -> dict[str, Any]:
         "duration_seconds": duration_s,
         "mean_kbps": sum(each.mean_bps * each.duration_s for each in traces) / duration_s / 1e3,
         **_sources(traces),
-        "warnings": summarise_warnings(traces),
     }

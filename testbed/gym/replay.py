@@ -23,9 +23,8 @@ from abrlab.testbed.replay.player import Replayer
 from abrlab.testbed.replay.rules import ReplayLink
 from abrlab.testbed.replay.setup import Setup
 from abrlab.testbed.scenario.clients import trace_options as read_trace_options
-from abrlab.testbed.traces.doubts import summarise_warnings
 from abrlab.testbed.traces.options import TraceOptions
-from abrlab.testbed.traces.read import read_traces
+from abrlab.testbed.traces.read import read_traces, summarise_warnings
 from abrlab.units import parse_duration, parse_rate
 
 _TRACE_KEYS = [field.name for field in fields(TraceOptions)]

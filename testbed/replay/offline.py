@@ -26,7 +26,7 @@ from abrlab.errors import InputError
 from abrlab.testbed.replay.player import Replayer, Row
 from abrlab.testbed.replay.rules import ReplayLink
 from abrlab.testbed.replay.setup import Setup
-from abrlab.testbed.traces.pieces import Floats
+from abrlab.testbed.traces.timeline import Floats
 
 OFFLINE_SIZES = 50_000
 """Segments × rungs."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abrlab.controller.trace import Trace
-from abrlab.testbed.traces.pieces import Floats
+from abrlab.testbed.traces.timeline import Floats
 
 _WINDOW_S = 5
 _ALIKE, _SAME = 0.9, 0.995

@@ -11,7 +11,7 @@ import numpy as np
 
 from abrlab.controller.decision import LOOK_EVERY_BYTES, LOOK_EVERY_S
 from abrlab.controller.trace import Trace
-from abrlab.testbed.traces.pieces import Floats
+from abrlab.testbed.traces.timeline import Floats
 
 # An amount that ends just as an outage begins is through before it, despite rounding.
 _NEARLY_ALL = 1 - 1e-14

@@ -23,8 +23,7 @@ from abrlab.testbed.scenario.links import build_backhaul, build_links
 from abrlab.testbed.scenario.naming import blame
 from abrlab.testbed.scenario.schema import Scenario
 from abrlab.testbed.scenario.values import plugin_parts
-from abrlab.testbed.traces.doubts import summarise_warnings
-from abrlab.testbed.traces.read import read_traces
+from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
 # For what needs no video: solving table links, and other traffic.
 _NOMINAL_LADDER = Ladder(

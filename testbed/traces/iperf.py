@@ -10,10 +10,12 @@ import numpy as np
 from abrlab import limits
 from abrlab.controller.trace import Source
 from abrlab.errors import InputError, quote
-from abrlab.testbed.traces.pieces import COMMENT_LINE, TRACE_COUNT, TRACE_ROWS, Pieces
+from abrlab.testbed.traces.timeline import COMMENT_LINE, TRACE_COUNT, TRACE_ROWS, EmptyTraceError, RawTrace
 
 _HEAD = 100_000
 _JSON_MARK = re.compile(r'"intervals"\s*:\s*\[|"event"\s*:\s*"(start|interval|error)"|"test_start"\s*:')
+# Other logs have "intervals" and "start" events too.
+_JSON_CONTENT = re.compile(r'"(bits_per_second|test_start)"|"intervals"\s*:\s*\[\s*\]|"error"\s*,\s*"data"')
 _JSON_START = re.compile(r"^[ \t]*\{", re.MULTILINE)
 _NUMBER = r"\d{1,15}(?:[.,]\d{1,9})?"
 _TEXT_ROW = re.compile(
@@ -65,12 +67,12 @@ class _Test:
 
 def looks_like_iperf(text: str) -> bool:
     head = COMMENT_LINE.sub("", text[:_HEAD])
-    if "{" in head and _JSON_MARK.search(head):
+    if "{" in head and _JSON_MARK.search(head) and _JSON_CONTENT.search(head):
         return True
     return bool(_BANNER.match(head.lstrip("-\n ")) or _TEXT_ROW.search(head) or _CSV_ROW.search(head[:2000]))
 
 
-def read_iperf(text: str) -> list[Pieces]:
+def read_iperf(text: str) -> list[RawTrace]:
     """A trace for each test in the log."""
     text = COMMENT_LINE.sub("", text)
     is_json = bool(_JSON_MARK.search(text[:_HEAD]))
@@ -78,7 +80,7 @@ def read_iperf(text: str) -> list[Pieces]:
     if not tests:
         error = re.search(r'error(?: - |"\s*:\s*"|"\s*,\s*"data"\s*:\s*")([^"\n]+)', text)
         reason = f", as iperf failed ({quote(error[1])})" if error else ""
-        raise InputError(f"this iperf log has no intervals{reason}; measure again, with -i 1")
+        raise EmptyTraceError(f"this iperf log has no intervals{reason}; measure again, with -i 1")
     limits.check_limit("tests", len(tests), TRACE_COUNT)
     sources = (
         *(_JSON_SOURCES if is_json else _TEXT_SOURCES),
@@ -92,7 +94,7 @@ def read_iperf(text: str) -> list[Pieces]:
             notes.append(f"the intervals that iperf marks as omitted were dropped ({len(test.omitted):,})")
         if len(durations_s) == 1:
             notes.append("the test has a single interval, so the rate is constant; measure with -i 1")
-        all_series.append(Pieces("iperf", durations_s, rates_bps, None, sources, tuple(notes), str(number)))
+        all_series.append(RawTrace("iperf", durations_s, rates_bps, None, sources, tuple(notes), str(number)))
     return all_series
 
 
@@ -120,7 +122,7 @@ def _json_tests(text: str) -> list[_Test]:
 
 
 def _documents(text: str) -> list[dict[str, Any]]:
-    """What stands between them, such as iperf's own warnings, is passed over."""
+    """Text between the documents, such as iperf's own warnings, is skipped."""
     decoder, position = json.JSONDecoder(parse_int=float), 0
     documents: list[dict[str, Any]] = []
     while start := _JSON_START.search(text, position):
@@ -161,11 +163,11 @@ def _json_test(report: dict[str, Any]) -> _Test:
     if report.get("error"):
         test.notes[f"the test ended early: {quote(report['error'])}"] = None
     if served := report.get("server_output_json"):
-        return _truer_side(test, [_json_test(served)])
-    return _truer_side(test, _text_tests(report.get("server_output_text") or ""))
+        return _receivers_side(test, [_json_test(served)])
+    return _receivers_side(test, _text_tests(report.get("server_output_text") or ""))
 
 
-def _truer_side(client: _Test, server: list[_Test]) -> _Test:
+def _receivers_side(client: _Test, server: list[_Test]) -> _Test:
     """--get-server-output adds the server's log. It matters where the client only sent UDP."""
     if _OFFERED in client.notes and server and server[0].streams and _OFFERED not in server[0].notes:
         server[0].notes[_FROM_SERVER] = None
@@ -207,7 +209,7 @@ def _text_tests(text: str) -> list[_Test]:
         ends_s[stream] = end_s
         tests[-1].streams.setdefault(stream, []).append((max(end_s - start_s, 0.0), _rate_bps(row)))
     return [
-        _truer_side(test, [tests[number + 1]] if number + 1 in servers_logs else [])
+        _receivers_side(test, [tests[number + 1]] if number + 1 in servers_logs else [])
         for number, test in enumerate(tests)
         if number not in servers_logs or not number
     ]

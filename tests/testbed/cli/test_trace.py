@@ -51,6 +51,35 @@ def test_a_file_of_several_series_is_as_a_folder(cli, tmp_path):
     assert len(list((tmp_path / "out").iterdir())) == 2
 
 
+def test_a_scenario_and_a_replay_take_the_options_that_settle_a_file(cli, tmp_path):
+    rows = [
+        f"0{day}/02/2024 10:00,{way},500000,{took}\n" for day in (1, 2) for way, took in (("a", 1), ("b", 99))
+    ]
+    (tmp_path / "log.csv").write_text("date,who,bytes,spent\n" + "".join(rows))
+    options = {
+        "date_order": "dmy",
+        "duration_column": "spent",
+        "duration_unit": "s",
+        "series_column": "who=a",
+    }
+    flags = [word for key, value in options.items() for word in (f"--{key.replace('_', '-')}", value)]
+    assert "--date-order dmy or --date-order mdy" in " ".join(
+        cli("trace", "log.csv", status=2).stderr.split()
+    )
+    assert json.loads(cli("trace", "log.csv", "--json", *flags).stdout)["mean_kbps"] == 4000
+    movie = {"segment_duration_ms": 1000, "bitrates_kbps": [300], "segment_sizes_bits": [[300_000]] * 8}
+    (tmp_path / "movie.json").write_text(json.dumps(movie))
+    done = cli("replay", "--traces", "log.csv", "--sizes", "movie.json", "--policy", "rate", *flags)
+    assert "1 trace," in done.stdout
+    table = ", ".join(f'{key} = "{value}"' for key, value in options.items())
+    (tmp_path / "s.toml").write_text(
+        '[media]\nsizes = "movie.json"\n[[clients]]\ncount = 2\npolicy = "rate"\ntrace = "log.csv"\n'
+        f"trace_options = {{ {table} }}\n"
+    )
+    clients = json.loads(cli("run", "s.toml", "--json").stdout)["clients"]
+    assert [client["stall_seconds"] for client in clients] == [0, 0]
+
+
 def test_runs_sweeps_and_replays_pass_the_warnings_on_in_few_lines(cli, tmp_path):
     for n in range(5):
         (tmp_path / f"in/gap-{n}.csv").write_text(f"t_s,kbps,rtt\n0,{900 + n},30\n1,-,30\n2,800,30\n")

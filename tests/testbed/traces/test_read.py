@@ -118,7 +118,7 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(text, key, value, me
     ("text", "message"),
     [
         ("", "no rows"),
-        ("time,kbps\n31 janv. 2024 13:58:29,1\n31 xyz 2024 13:58:30,2\n", "line 3: .* is not a time like"),
+        ("time,kbps\n31 janv. 2024 13:58:29,1\n31 xyz 2024 13:58:30,2\n", "line 3: cannot read .* as a time"),
         ("0 0\n1 0\n2 0\n", "zero throughout"),
         ("0 5\n1 0\n2 1e-9\n", "zero throughout"),
         (SABRE.replace("800", "0"), "zero throughout"),
@@ -160,6 +160,30 @@ def test_a_folder_is_in_natural_order_without_its_strays(tmp_path):
     assert [trace.name for trace in read_traces(tmp_path)] == ["bus_2", "bus_10"]
 
 
+@pytest.mark.parametrize(
+    "failed",
+    [
+        "",
+        "time_s,throughput_mbps\n",
+        "t_s,kbps\n0,5\n",
+        "0 0\n1 0\n",
+        "[]",
+        "iperf3: error - refused\n",
+        "No route\n",
+    ],
+)
+def test_a_failed_measurement_does_not_stop_its_folder(tmp_path, failed):
+    (tmp_path / "a.csv").write_text(failed)
+    with pytest.raises(InputError, match=r"a\.csv: "):
+        read_traces(tmp_path)
+    (tmp_path / "b.csv").write_text(CSV)
+    (trace,) = read_traces(tmp_path)
+    assert trace.warnings[0].endswith("were skipped (1 of 2): 'a.csv'")
+    (tmp_path / "c.csv").write_text(CSV + "4,fast\n")
+    with pytest.raises(InputError, match=r"c\.csv: line 5"):
+        read_traces(tmp_path)
+
+
 def test_an_edited_file_is_read_again(tmp_path):
     for mbps in (2, 30):
         (tmp_path / "trace").write_text(f"0 1\n1 {mbps}\n")
@@ -188,6 +212,10 @@ SCRAPS = st.sampled_from(
     [*'\n\n,;\t "#-.09[]{}:e', "1e999", "nan", "²", "٣", "ms", "13.13.13", "9" * 30, "sum", ""]
 )
 OTHER_TEXTS = [
+    '{"ts":1710496800,"bytes":90000,"fetch_ms":90}\n{"ts":1710496802,"bytes":80000,"fetch_ms":70}\n',
+    "Mar 15 10:00:00 rx: 4 Mbps id=a\nMar 15 10:00:01 rx: 5 Mbps id=a\nMar 15 10:00:02 rx: 5 Mbps id=a\n",
+    "Interval,Bytes\n0-1,90000\n1-2,70000\n",
+    "time,length\n01/02/24 10:00:00.1,1500\n01/02/24 10:00:00.3,60\n02/02/24 10:00:00.4,1500\n",
     "0 s,4,Mbits/sec\n1 s,800,Kbits/sec\n",
     "time_s,iface,rx_bytes,rtt_ms\n0,a,10,1\n0,b,5,\n1,a,900,2\n1,b,8000,-\n2,a,1900,2\n",
     '{"start":{},"intervals":[{"sum":{"start":0,"end":1,"bits_per_second":9}}]}',

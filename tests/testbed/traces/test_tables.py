@@ -5,9 +5,8 @@ from pathlib import Path
 import pytest
 
 from abrlab import InputError
-from abrlab.testbed.traces.doubts import summarise_warnings
 from abrlab.testbed.traces.options import TraceOptions
-from abrlab.testbed.traces.read import parse_traces, read_traces
+from abrlab.testbed.traces.read import parse_traces, read_traces, summarise_warnings
 
 CASES = Path(__file__).with_name("cases")
 PUFFER = """time (ns GMT),session_id,index,expt_id,channel,video_ts,format,size,cwnd,min_rtt,rtt,delivery_rate
@@ -102,26 +101,26 @@ def test_min_is_still_minutes_at_the_end_of_a_times_heading():
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("player-log.csv", {}, "'bitrate_kbps', 'bandwidth' with --rate-column"),
+        ("player-log.csv", {}, "--rate-column bandwidth or --rate-column bitrate_kbps"),
         ("time_s,bitrate_kbps,buffer_s\n0,750,2\n1,750,3\n", {}, "player's log.*--rate-column"),
-        ("time_s,bytes,buffer_s\n0,750,2\n1,750,3\n", {}, "player's log.*--rate-column"),
+        ("time_s,bytes,buffer_s\n0,750,2\n1,750,3\n", {}, "only with the time that the data took"),
         ("time_s,video_bitrate_kbps\n0,750\n1,750\n", {}, "--rate-column"),
-        ("fetch_time_ms,kbps\n800,750\n900,750\n", {}, "--time-column"),
+        ("fetch_time_ms,kbps\n800,750\n900,750\n", {}, "--duration-column fetch_time_ms"),
         ("min_time,kbps\n0,750\n1,750\n", {}, "--time-unit"),
         ("unit-per-row.csv", {}, "--interval"),
         ("unit-per-row.csv", {"format": "pensieve"}, "carry units"),
         ("4,5 Mbps\n3,2 Mbps\n", {"interval": "1s"}, "--rate-column"),
         ("4,Mbps\n5,Mbps\n800,\n", {"interval": "1s"}, "line 3: 800 has no unit"),
-        ("4,Mbps\n5,Mbps\n800,ms\n", {"interval": "1s"}, "line 3: 'ms' is no unit of rate"),
+        ("4,Mbps\n5,Mbps\n800,ms\n", {"interval": "1s"}, "line 3: 'ms' is not a unit of rate"),
         ("about 4,Mbps\n5,Mbps\n8,kbps\n", {"interval": "1s"}, "line 1: 'about 4' is not a number"),
         ("4,M\n800,K\n", {"interval": "1s", "rate_column": "1", "rate_unit": "Mbps"}, "a bare K or M"),
         ("time_s,bitrate_kbps,quality\n0,750,2\n1,750,3\n", {}, "player's log"),
         ("time_s\n0\n2\n4\n", {}, "--rate-column"),
         ("kbps,rttvar_ms,snr\n800,1,9\n900,2,9\n", {}, "--time-column"),
         ("min-rtt.csv", {"latency_column": "rtt"}, "--latency-unit"),
-        ("byte-counter.csv", {"rate_unit": "B/s"}, "a running count, not a rate"),
+        ("byte-counter.csv", {"rate_unit": "B/s"}, "counts data, and is not a rate"),
         ("time_s,bytes\n0,5\n1,5\n2,9\n3,9\n", {}, "is a count.*--counts"),
-        ("time_s,kbps\n0,5\n1,5\n0,9\n1,9\n", {}, "line 4: .*another series.*--series-column"),
+        ("time_s,kbps\n0,5\n1,5\n0,9\n1,9\n", {}, "line 4: .*another series.*--interval 1s"),
     ],
 )
 def test_the_user_is_asked(text, options, message):
@@ -137,7 +136,7 @@ def test_a_players_log_gives_its_link():
 @pytest.mark.parametrize("options", [{}, {"time_column": "dtime"}, {"interval": "5s"}])
 def test_each_home_is_a_trace(options):
     assert kbps("fcc-two-homes.csv", **options) == {"t#1": 4000, "t#2": 800}
-    assert "2 series, told apart by 'unit_id'" in warnings("fcc-two-homes.csv", **options)
+    assert "2 series, one for each 'unit_id'" in warnings("fcc-two-homes.csv", **options)
 
 
 def test_series_are_merged_only_on_request():

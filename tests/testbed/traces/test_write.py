@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from replay_parts import trace_of, traces
 
 from abrlab import InputError
+from abrlab.testbed.traces.formats import trace_text
 from abrlab.testbed.traces.read import parse_traces
-from abrlab.testbed.traces.write import trace_text
 
 
 def round_trip(trace, form):
