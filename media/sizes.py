@@ -6,8 +6,9 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -131,18 +132,32 @@ def _read_sabre(path: Path, text: str) -> Ladder:
     segment_ms = _positive(movie["segment_duration_ms"], f"{path}: segment_duration_ms")
     rates_kbps = _numbers(movie["bitrates_kbps"], f"{path}: bitrates_kbps")
     order = sorted(range(len(rates_kbps)), key=rates_kbps.__getitem__)
-    rows = []
-    for segment, row in enumerate(_items(movie["segment_sizes_bits"], f"{path}: segment_sizes_bits")):
-        where = f"{path}: segment_sizes_bits[{segment}]"
-        bits = _numbers(row, where)
-        if len(bits) != len(order):
-            raise InputError(f"{where} has {len(bits)} sizes; give one for each of the {len(order)} bitrates")
-        rows.append(tuple(math.ceil(bits[rung] / 8) for rung in order))
+    bits = _sabre_bits(movie["segment_sizes_bits"], f"{path}: segment_sizes_bits", len(order))
+    sizes = [math.ceil(size / 8) for size in bits]
+    rows = list(zip(*(sizes[rung :: len(order)] for rung in order), strict=True))
     ladder = _ladder(path, [rates_kbps[rung] * 1000 for rung in order], segment_ms / 1000, rows)
     if "segment_vmaf" not in movie:
         return ladder
     scores = _vmaf_rows(movie["segment_vmaf"], f"{path}: segment_vmaf", ladder)
     return replace(ladder, vmaf=tuple(tuple(row[rung] for rung in order) for row in scores))
+
+
+def _sabre_bits(value: object, where: str, rungs: int) -> list[float]:
+    """All sizes, segment by segment."""
+    rows: list[Any] = _items(value, where)
+    if all(type(row) is list and len(row) == rungs for row in rows):
+        bits = list(chain.from_iterable(rows))
+        # The usual file needs no check of each size in Python, which would take most of a replay's time.
+        if set(map(type, bits)) == {int} and min(bits) > 0 and max(bits) < 1e18:
+            return bits
+    bits = []
+    for segment, row in enumerate(rows):
+        bits += _numbers(row, f"{where}[{segment}]")
+        if len(row) != rungs:
+            raise InputError(
+                f"{where}[{segment}] has {len(row)} sizes; give one for each of the {rungs} bitrates"
+            )
+    return bits
 
 
 def _vmaf_rows(value: object, where: str, ladder: Ladder) -> list[list[float]]:

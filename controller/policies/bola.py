@@ -73,16 +73,21 @@ class Bola(Policy):
 
     def abandon(self, seen: Observation, download: PartialDownload) -> int | None:
         """Abandons if a whole segment of a lower rung gains more per byte than the rest of this one."""
-        ladder, rates = seen.ladder, seen.ladder.bitrates_bps
-        scale_s = (self._target_s - ladder.segment_duration_s) / self._values[-1]
-        gains_s = [scale_s * value - seen.buffer_s for value in self._values]
-        best, lower = gains_s[download.rung] / download.bytes_left, None
+        current, size_bytes, received_bytes, _, _ = download
+        values, buffer_s, bytes_left = self._values, seen.buffer_s, size_bytes - received_bytes
+        scale_s = (self._target_s - seen.ladder.segment_duration_s) / values[-1]
+        best, lower = (scale_s * values[current] - buffer_s) / bytes_left, None
         if best < 0:
             return None
-        for rung in range(download.rung):
-            size_bytes = download.size_bytes * rates[rung] / rates[download.rung]
-            if size_bytes < download.bytes_left and gains_s[rung] / size_bytes > best:
-                best, lower = gains_s[rung] / size_bytes, rung
+        rates = seen.ladder.bitrates_bps
+        # Rungs below this one gain nothing at this buffer level.
+        first = bisect_left(values, buffer_s / scale_s) if scale_s > 0 else 0
+        for rung in range(first, current):
+            lower_bytes = size_bytes * rates[rung] / rates[current]
+            if lower_bytes >= bytes_left:
+                break
+            if (gain := (scale_s * values[rung] - buffer_s) / lower_bytes) > best:
+                best, lower = gain, rung
         if lower is not None:
             self._abandoned_for = {seen.segment: lower}
         return lower

@@ -63,13 +63,16 @@ class ThroughputEstimate:
 
     def update(self, seen: Observation) -> None:
         """Take in the downloads that are new."""
-        rates, latencies = self._rates, self._latencies
-        for download in downloads_since(self._newest, seen.history):
-            rates.add(download.throughput_bps, max(download.seconds - download.latency_s, 1e-6))
-            latencies.add(download.latency_s, seen.ladder.segment_duration_s)
-            self.rate_bps = min(rates.quick, rates.slow)
-            self.latency_s = max(latencies.quick, latencies.slow)
-            self._newest = download
+        history, rates, latencies = seen.history, self._rates, self._latencies
+        if not history or history[-1] is self._newest:
+            return
+        for _, _, size_bytes, seconds, latency_s, _ in downloads_since(self._newest, history):
+            flowing_s = seconds - latency_s if seconds - latency_s > 1e-6 else 1e-6
+            rates.add(8 * size_bytes / flowing_s, flowing_s)
+            latencies.add(latency_s, seen.ladder.segment_duration_s)
+        self.rate_bps = rates.quick if rates.quick < rates.slow else rates.slow
+        self.latency_s = latencies.quick if latencies.quick > latencies.slow else latencies.slow
+        self._newest = history[-1]
 
     def sustainable_rung(self, ladder: Ladder, share: float = 1.0) -> int:
         """The highest rung whose segments arrive as fast as they play, on that share of the estimate."""

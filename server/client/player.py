@@ -67,7 +67,7 @@ class Player:
         self._audio_counts, self.has_audio = counts, any(counts)
 
     def buffer_s(self, now_s: float) -> float:
-        return self.held_s or max(self.empty_at_s - now_s, 0.0) * self.speed
+        return self.held_s or ((self.empty_at_s - now_s) * self.speed if self.empty_at_s > now_s else 0.0)
 
     @property
     def audio_segments(self) -> range:

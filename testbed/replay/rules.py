@@ -108,7 +108,9 @@ class ReplayLink:
         """The round-trip time, and when the last byte arrives, after that many `earlier` requests."""
         flows_s = self._trips.end_s(request_s, 1.0) if self._trips else request_s + self._latency_s
         behind_s = self._pause_s * (earlier + 1)
-        end_s = self._bits.end_s(max(flows_s - behind_s, 0.0), size_bytes * self._bits_per_byte)
+        end_s = self._bits.end_s(
+            flows_s - behind_s if flows_s > behind_s else 0.0, size_bytes * self._bits_per_byte
+        )
         return flows_s - request_s, end_s + behind_s
 
     def progress(
