@@ -1,8 +1,8 @@
-"""The cache on disk that processes share. Past its limit, the entries used longest ago are removed.
+"""The cache on disk, which processes share. Past its limit, the least recently used entries are removed.
 
 An entry is the folder `KIND/KEY`, with the lock file `KIND/.KEY.lock` beside it. Nothing without such a file
-is ever deleted. The file holds the entry's size, and its date is the entry's last use. Whoever uses the entry
-shares the lock; whoever builds or removes it holds the lock alone.
+is ever deleted. The file holds the entry's size, and its modification time is the entry's last use. Using an
+entry takes a shared lock, and building or removing it takes an exclusive one.
 """
 
 import os
@@ -60,14 +60,14 @@ class CacheLease:
         limit_bytes, built, checked = cache_limit_bytes(), False, False
         with writing(folder):
             while True:
-                lock = _share(folder)
+                lock = _shared_lock(folder)
                 self.release = weakref.finalize(self, _close, lock)
                 exists = folder.is_dir()
                 if exists and (built or checked or is_intact(folder)):
                     break
                 self.release()
                 if exists:
-                    remove_entry(folder)  # This fails if another process is using it.
+                    _remove_entry(folder)  # This fails if another process is using it.
                     checked = True
                 else:
                     built |= _build(folder, build)
@@ -76,14 +76,28 @@ class CacheLease:
 
 
 def add_entry(kind: str, key: str, build: Callable[[Path], None]) -> None:
-    """Build an entry unless it exists. It does not prune, which is too slow for each small entry."""
+    """Add or replace an entry, unless it is in use. Pruning is slow, so it is left to the caller."""
     folder = cache_root() / kind / key
     with writing(folder):
+        if folder.is_dir():
+            _remove_entry(folder)
         _build(folder, build)
 
 
+@contextmanager
+def existing_entry(kind: str, key: str) -> Iterator[Path]:
+    """The entry's folder, which stays until the block ends. Raises FileNotFoundError if there is none."""
+    folder = cache_root() / kind / key
+    folder.stat()
+    lock = _shared_lock(folder)
+    try:
+        yield folder
+    finally:
+        _close(lock)
+
+
 def keep_within(limit_bytes: int) -> None:
-    """Prune, where locks show which entries are in use."""
+    """Prune the cache, except on Windows, which has no `flock` to protect an entry that is being opened."""
     if _HAS_LOCKS:
         prune_cache(limit_bytes)
 
@@ -95,7 +109,7 @@ class CacheEntry(NamedTuple):
 
 
 def cache_entries() -> list[CacheEntry]:
-    """From the one used longest ago. What a killed process left half built counts too."""
+    """Least recently used first. Drafts that a killed process left behind are included."""
     entries = []
     for lock in cache_root().glob("*/.*.lock"):
         if match := _LOCK_NAME.fullmatch(lock.name):
@@ -108,23 +122,23 @@ def cache_entries() -> list[CacheEntry]:
 
 
 def prune_cache(limit_bytes: int) -> list[CacheEntry]:
-    """Remove entries until the rest fit, and return those removed. At a limit of 0, all that are idle go."""
+    """Remove entries until the rest fit, and return those removed. A limit of 0 removes all unused ones."""
     entries = cache_entries()
     excess_bytes, removed = sum(entry.size_bytes for entry in entries) - limit_bytes, []
     for entry in entries:
         is_due = excess_bytes > 0 or not limit_bytes or not entry.folder.is_dir()
-        if is_due and remove_entry(entry.folder):
+        if is_due and _remove_entry(entry.folder):
             excess_bytes -= entry.size_bytes
             removed.append(entry)
     return removed
 
 
-def remove_entry(folder: Path) -> bool:
-    """False if the entry is in use, or is not ours to delete."""
+def _remove_entry(folder: Path) -> bool:
+    """False if the entry is in use, or cannot be deleted."""
     lock_path = _lock_path(folder)
     with suppress(OSError):
         if _HAS_LOCKS:
-            with _alone(folder) as lock:
+            with _exclusive_lock(folder) as lock:
                 if lock is None:
                     return False
                 _remove_files(folder)
@@ -141,17 +155,18 @@ def remove_entry(folder: Path) -> bool:
 
 def _remove_files(folder: Path) -> None:
     if was_whole := folder.is_dir():
-        _remove(folder.rename(_new_draft(folder)))  # so that half of it never passes for the whole
-    if not (was_whole and _HAS_LOCKS):  # Or else its build has removed them.
+        _remove(folder.rename(_new_draft(folder)))  # A half-deleted entry must not look complete.
+    if not (was_whole and _HAS_LOCKS):  # Otherwise its build has already removed them.
         _remove_drafts(folder)
 
 
 def _build(folder: Path, build: Callable[[Path], None]) -> bool:
-    with _alone(folder) as lock:
+    with _exclusive_lock(folder) as lock:
         if lock is None or folder.is_dir():
-            time.sleep(random.SystemRandom().uniform(0, 0.02))  # Two that missed at once must not meet again.
+            # A random pause, so that two processes that missed at the same time do not collide again.
+            time.sleep(random.SystemRandom().uniform(0, 0.02))
             return False
-        # Looking for drafts lists every entry. A lock that was never written to has had none.
+        # Finding old drafts is slow. There can be some only if an earlier build wrote to the lock file.
         if _HAS_LOCKS and os.fstat(lock).st_size:
             _remove_drafts(folder)
         os.write(lock, b"?")
@@ -168,10 +183,10 @@ def _build(folder: Path, build: Callable[[Path], None]) -> bool:
     return True
 
 
-def _share(folder: Path) -> int | None:
-    """The shared lock, once nobody builds or removes the entry. A read-only cache serves without one."""
+def _shared_lock(folder: Path) -> int | None:
+    """Waits until nobody is building or removing the entry. A read-only cache is used without a lock."""
     try:
-        while (lock := _take_lock(folder, alone=False)) is None:
+        while (lock := _take_lock(folder, exclusive=False)) is None:
             pass
     except OSError:
         if folder.is_dir():
@@ -183,16 +198,16 @@ def _share(folder: Path) -> int | None:
 
 
 @contextmanager
-def _alone(folder: Path) -> Iterator[int | None]:
-    lock = _take_lock(folder, alone=True)
+def _exclusive_lock(folder: Path) -> Iterator[int | None]:
+    lock = _take_lock(folder, exclusive=True)
     try:
         yield lock
     finally:
         _close(lock)
 
 
-def _take_lock(folder: Path, *, alone: bool) -> int | None:
-    """The locked file's descriptor. None if others stand in the way, or removed the file meanwhile."""
+def _take_lock(folder: Path, *, exclusive: bool) -> int | None:
+    """The locked file's descriptor. None if another process holds the lock, or has removed the file."""
     path = _lock_path(folder)
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = os.open(path, os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666)
@@ -202,7 +217,7 @@ def _take_lock(folder: Path, *, alone: bool) -> int | None:
             if _HAS_LOCKS:
                 import fcntl
 
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB if alone else fcntl.LOCK_SH)
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH)
             taken = os.path.samestat(os.fstat(lock), path.stat())
     finally:
         if not taken:

@@ -1,4 +1,4 @@
-"""Keeping a URL's credentials out of whatever is shown or stored. A query counts, as it may be a token."""
+"""Keeping a URL's credentials out of messages and stored results. A query counts, as it may be a token."""
 
 import re
 import shlex
@@ -10,7 +10,7 @@ HIDDEN = "***"
 Data = TypeVar("Data")
 
 _NOT_THE_NEXT_URL = r"(?!,\s*https?:/)"
-# The second form is a password with a / ? or # in it, which no parser takes for one.
+# The second form is a password with a / ? or # in it, which URL parsers do not recognise as one.
 _USER = re.compile(
     rf"(https?:/+)(?:[^/?#\n]{{0,8192}}|[^/?#:@\[]*:(?!\d*[/?#])(?:{_NOT_THE_NEXT_URL}.){{0,8192}})@", re.I
 )
@@ -30,10 +30,10 @@ def without_credentials(data: Data) -> Data:
 
 
 def lost_credentials(url: str) -> bool:
-    """Whether this URL has been through `without_credentials`, and had some."""
+    """Whether `without_credentials` has removed anything from this URL."""
     return f"//{HIDDEN}@" in url or url.endswith(f"?{HIDDEN}")
 
 
 def command_line() -> str:
-    """The command that is running, for a result to keep."""
+    """The command that is running, to be stored with a result."""
     return shlex.join(["abrlab", *without_credentials(sys.argv[1:])])

@@ -1,4 +1,4 @@
-"""Users' text in CSV cells, kept from being run as a spreadsheet formula."""
+"""Escaping users' text in CSV cells, so that a spreadsheet does not run it as a formula."""
 
 _GUARDED = ("=", "+", "-", "@", "\t", "\r", "'")
 

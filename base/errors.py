@@ -1,4 +1,4 @@
-"""Errors that say whose fault it is. The command line prints them without a traceback."""
+"""abrlab's errors, and helpers for their messages. The command line prints them without a traceback."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -11,7 +11,7 @@ class AbrlabError(Exception):
 
 
 class InputError(AbrlabError):
-    """The user's input is wrong. The message names the file, the key or line, and the mend. Exit status 2."""
+    """The user's input is wrong. The message names the file, the key or line, and the fix. Exit status 2."""
 
 
 class RunError(AbrlabError):

@@ -1,4 +1,4 @@
-"""Naming a file that was given by mistake, and saying what to do with it."""
+"""Recognising a file of the wrong type, so that an error can name the type and give advice."""
 
 import re
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The most that abrlab accepts. Each stands well above real use; docs/limits.md lists them."""
+"""The limits on input. Each is well above real use, and docs/limits.md lists them."""
 
 from abrlab.errors import InputError
 

@@ -1,4 +1,4 @@
-"""How long work says how far it is, without knowing who listens."""
+"""The callback through which slow work reports its progress."""
 
 from collections.abc import Callable
 
@@ -7,4 +7,4 @@ Progress = Callable[[float, float], None]
 
 
 def no_progress(done: float, total: float) -> None:
-    """The listener for callers that do not care."""
+    """The default, which ignores progress."""

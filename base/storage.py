@@ -1,4 +1,4 @@
-"""Writing so that nothing looks whole unless it is."""
+"""Storing results: atomic writes, versioned JSON, new folders and fingerprints."""
 
 import hashlib
 import json
@@ -79,5 +79,5 @@ def new_folder(wanted: Path) -> Path:
 
 
 def fingerprint(*parts: object) -> str:
-    """A short stable name for JSON-like values."""
+    """A short, stable hash of JSON-like values."""
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:24]

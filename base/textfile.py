@@ -1,4 +1,4 @@
-"""The one place where users' text files become strings, however they were saved."""
+"""Reading users' text files, whatever their encoding, line ends and compression."""
 
 import codecs
 import gzip
@@ -47,7 +47,7 @@ def _refuse(path: Path | str, kind: FileKind | None, wanted: str) -> None:
 def decode(raw: bytes, source: str) -> str:
     """Text from UTF-8, UTF-16, UTF-32 or Windows-1252, with `\\n` line ends.
 
-    Letters of any other code page become U+FFFD: harmless in a comment, and never taken for other letters.
+    Letters of any other code page become U+FFFD: they do no harm in a comment, and are never misread.
     """
     text = raw.decode(_encoding(raw), errors="replace").lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:

@@ -1,4 +1,4 @@
-"""Quantities with units, as tc and as people spell them."""
+"""Parsing and formatting quantities with units, in everyday spelling and in that of tc."""
 
 import math
 import re

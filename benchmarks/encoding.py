@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from timeit import repeat
 
 from abrlab.media.encode import encoded_content
-from abrlab.media.settings import EncodeSettings
+from abrlab.media.ladder import EncodeSettings
 
 
 def main() -> None:

@@ -23,8 +23,7 @@ from abrlab.controller.planner.solo_plan import PlannedVideo, solve
 from abrlab.controller.planner.solo_training import STEPS_A_SEGMENT, viewings
 from abrlab.controller.qoe import Comyco, Linear, Logarithmic, for_ladder
 from abrlab.controller.trace import Trace
-from abrlab.media.sizes import read_sizes
-from abrlab.media.vmaf_files import with_vmaf
+from abrlab.media.sizes import read_sizes, with_vmaf
 from abrlab.testbed.traces.read import read_traces
 
 BOUNDS = {

@@ -1,17 +1,23 @@
-"""How a source becomes rungs: picture sizes, frame rate, and what ffmpeg is asked to do."""
+"""The encoding recipe: each rung's picture size and frame rate, and the ffmpeg commands that make them."""
 
+import csv
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from os import cpu_count
+from pathlib import Path
+from statistics import fmean
 
 import ffmpeg
 
-from abrlab.media.settings import EncodeSettings, usual_height
-from abrlab.media.source import SourceVideo, Stream
+from abrlab.errors import RunError
+from abrlab.media.ladder import EncodeSettings, usual_height
+from abrlab.media.source import SourceVideo, Stream, run_ffmpeg
 
 RECIPE_VERSION = 3
-"""Part of the cache's key: raise it with any change to the bytes that come out."""
+"""Part of the cache key. Raise it whenever a change alters the encoded bytes."""
 SAMPLE_RATE = 48_000
 AUDIO_FILE = "audio.mp4"
 _AAC_FRAME_SAMPLES = 1024
@@ -24,6 +30,9 @@ _REPEATABLE = {
     "map_metadata": -1,
     "map_chapters": -1,
 }
+_VMAF_LOG = "vmaf.csv"
+_VMAF_SHORT_SIDES = (64, 1080)
+"""The smallest that libvmaf's filters accept, and the screen that its model assumes."""
 
 
 @dataclass(frozen=True)
@@ -37,14 +46,14 @@ class Recipe:
 
     @cached_property
     def frames_per_segment(self) -> int:
-        """Above 240 a second, the stated rate is a variable-rate file's clock, not its frames."""
+        """A stated rate above 240 a second is the clock of a variable-rate file, so 30 is used."""
         stated = self.source.frame_rate
         rate = Fraction(30) if stated > 240 else min(stated, Fraction(60))
         return max(math.ceil(rate * self.segment_s - Fraction(1, 10)), 1)
 
     @property
     def frame_rate(self) -> Fraction:
-        """The source's, raised until a segment holds whole frames."""
+        """The source's rate, raised until a segment holds a whole number of frames."""
         return self.frames_per_segment / self.segment_s
 
     @property
@@ -53,7 +62,7 @@ class Recipe:
 
     @cached_property
     def picture_sizes(self) -> list[tuple[int, int]]:
-        """Width and height by rung: as the bitrate suits, within the source, and below the rung above."""
+        """By rung: the usual size for its bitrate, at most the source's, and below the next rung's."""
         sizes, ceiling = [], min(self.source.width, self.source.height)
         for rung, rate_bps in reversed(list(enumerate(self.settings.bitrates_bps))):
             side = min(usual_height(rate_bps), ceiling) // 2 * 2
@@ -80,7 +89,7 @@ class Recipe:
 
     def _rung_output(self, frames: Stream, rung: int) -> Stream:
         rate_bps = round(self.settings.bitrates_bps[rung])
-        return scaled(self.marked(frames, rung), self.picture_sizes[rung]).output(
+        return _scaled(self.with_rung_bars(frames, rung), self.picture_sizes[rung]).output(
             rung_file(rung),
             format="mp4",
             movflags=f"frag_keyframe+{_FRAGMENTED}",
@@ -99,11 +108,11 @@ class Recipe:
 
     @property
     def timescale(self) -> int:
-        """Whole ticks to a frame, and about 10,000 or more to a second."""
+        """About 10,000 ticks a second or more, with a whole number of ticks in each frame."""
         return self.frame_rate.numerator * math.ceil(10_000 / self.frame_rate.numerator)
 
-    def marked(self, picture: Stream, rung: int) -> Stream:
-        """The generated video shows signal bars, lit up to the rung. They need no font."""
+    def with_rung_bars(self, picture: Stream, rung: int) -> Stream:
+        """The generated video shows its rung as signal bars. Unlike text, they need no font."""
         if self.source.path:
             return picture
         count = len(self.picture_sizes)
@@ -116,7 +125,7 @@ class Recipe:
         return picture
 
     def audio_arguments(self, video_s: Fraction) -> list[str]:
-        """Cut or padded to the video's length, so that the laps of both stay in step."""
+        """Cut or padded to the video's length, so that the two stay in step when they loop."""
         frames = max(math.floor(video_s * SAMPLE_RATE / _AAC_FRAME_SAMPLES), 2)
         sound = (
             self.source.audio()
@@ -143,7 +152,30 @@ def rung_file(rung: int) -> str:
     return f"rung-{rung}.mp4"
 
 
-def scaled(frames: Stream, size: tuple[int, int]) -> Stream:
+def _scaled(frames: Stream, size: tuple[int, int]) -> Stream:
     """8-bit 4:2:0 in square pixels, which every player decodes."""
     resized = frames.filter("scale", *size, flags="bicubic", out_range="tv")
     return resized.filter("format", "yuv420p").filter("setsar", 1)
+
+
+def measure_vmaf(recipe: Recipe, rung: int, folder: Path, on_time: Callable[[float], None]) -> list[float]:
+    """Each segment's mean VMAF over its frames, with the rung scaled to the source's size."""
+    least, most = _VMAF_SHORT_SIDES
+    size = recipe.size_with_short_side(max(min(recipe.source.width, recipe.source.height, most), least))
+    encoded = _scaled(ffmpeg.input(rung_file(rung)).video, size)
+    reference = _scaled(recipe.with_rung_bars(recipe.frames(), rung), size)
+    # Frames are paired by their number, whatever their timestamps are.
+    pair = [
+        each.filter("settb", 1 / recipe.frame_rate).filter("setpts", "N") for each in (encoded, reference)
+    ]
+    scored = ffmpeg.filter(
+        pair, "libvmaf", log_path=_VMAF_LOG, log_fmt="csv", n_threads=min(cpu_count() or 1, 16)
+    )
+    outcome = run_ffmpeg(scored.output("-", format="null").get_args(), folder, on_time)
+    if outcome.failed:
+        raise RunError(f"{recipe.source.name}: ffmpeg could not measure VMAF ({outcome.reason})")
+    with (folder / _VMAF_LOG).open(newline="") as log:
+        scores = [float(row.get("vmaf") or "nan") for row in csv.DictReader(log)]
+    (folder / _VMAF_LOG).unlink()
+    step = recipe.frames_per_segment
+    return [round(fmean(scores[first : first + step]), 3) for first in range(0, len(scores), step)]

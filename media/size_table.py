@@ -6,7 +6,6 @@
 import csv
 import io
 import math
-import os
 import re
 import zipfile
 from collections import Counter, defaultdict
@@ -105,16 +104,6 @@ def _unit_named(headings: list[str]) -> str | None:
             is_bits = word.lower() == "bit"
             units.add(prefix + ("bit" if is_bits else "B") if prefix else "bits" if is_bits else "bytes")
     return units.pop() if len(units) == 1 else None
-
-
-def is_numpy_file(path: Path) -> bool:
-    if not os.path.isfile(path):  # A pipe can be read only once.
-        return False
-    try:
-        with path.open("rb") as file:
-            return bool(re.match(rb"\x93NUMPY|PK\x03\x04.{26}[^\0]{1,99}\.npy", file.read(200), re.DOTALL))
-    except OSError:
-        return False  # The text reader says why.
 
 
 def read_numpy_table(path: Path) -> SizeTable:

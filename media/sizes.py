@@ -1,37 +1,32 @@
 """Ladders from segment sizes alone: a Sabre movie, a Pensieve folder, a table, or an MPD that lists them."""
 
+from __future__ import annotations
+
 import json
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from abrlab import limits
 from abrlab.errors import InputError, quote, suggest
+from abrlab.media.formats.mpd import Representation, parse_mpd, whole_number
 from abrlab.media.ladder import Ladder
-from abrlab.media.mpd_reader import Representation, read_mpd, whole_number
-from abrlab.media.size_table import (
-    Floats,
-    SizeTable,
-    are_heights,
-    is_numpy_file,
-    read_numpy_table,
-    read_text_table,
-    spread,
-)
-from abrlab.media.vmaf_files import with_vmaf
 from abrlab.textfile import read_numbers_text, read_text
 from abrlab.units import format_rate
+
+if TYPE_CHECKING:  # numpy is slow to import, so only the functions that read tables import it.
+    from abrlab.media.size_table import Floats, SizeTable
 
 _PENSIEVE_BITRATES_BPS = (300e3, 750e3, 1200e3, 1850e3, 2850e3, 4300e3)
 _PENSIEVE_SEGMENT_S = 4.0
 _PENSIEVE_FILE = re.compile(r"video_size_(\d{1,4})(\.txt|\.csv)?(\.gz)?", re.IGNORECASE | re.ASCII)
+_VMAF_FILE = re.compile(r"vmaf_(\d{1,4})(\.txt|\.csv)?(\.gz)?", re.IGNORECASE | re.ASCII)
+_SCORE = re.compile(r"(\d{1,3}([.,]\d{0,30})?|\.\d{1,30})(e[-+]?\d\d?)?", re.IGNORECASE | re.ASCII)
 _SIZE = re.compile(r"(\d{1,15}|\d{1,3}(?:,\d{3}){1,4})(?:[.,]0{1,2})?|\d\.\d{1,20}e\+?\d\d?", re.I | re.ASCII)
 _QUOTED_NUMBER = re.compile(r"\s*\+?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?\s*", re.I | re.ASCII)
 _HEIGHT = re.compile(r"[1-9][0-9]{0,4}")
@@ -79,16 +74,15 @@ def read_sizes(
         raise InputError(f"{path}: this is one rung of a Pensieve folder; name the folder")
     if path.is_dir():
         ladder = with_vmaf(_read_pensieve(path, bitrates_bps, segment_duration_s), path)
-    elif is_numpy_file(path):
-        return _table_ladder(path, read_numpy_table(path), bitrates_bps, segment_duration_s, unit, rows)
+    elif _is_numpy_file(path):
+        return _table_ladder(path, None, bitrates_bps, segment_duration_s, unit, rows)
     elif is_mpd_with_sizes(path):
         ladder = _read_mpd(path, segment_duration_s)
     else:
         text = read_numbers_text(path, limits.SIZES_BYTES, "segment sizes")
         uncommented = re.sub(r"(?m)^[ \t]*(#|//).*", "", text)
         if ".json" not in path.name.lower() and not uncommented.lstrip().startswith(("{", "[")):
-            table = read_text_table(path, text)
-            return _table_ladder(path, table, bitrates_bps, segment_duration_s, unit, rows)
+            return _table_ladder(path, text, bitrates_bps, segment_duration_s, unit, rows)
         ladder = _read_sabre(path, uncommented)
     if unit or rows:
         raise InputError(
@@ -224,12 +218,16 @@ def _sizes_fit(columns: Sequence[Sequence[float]], bitrates_bps: Sequence[float]
     )
 
 
-def _rung_files(folder: Path) -> list[Path]:
+def _numbered_files(folder: Path, name: re.Pattern[str]) -> list[tuple[int, Path]]:
     try:
-        matches = [(_PENSIEVE_FILE.fullmatch(file.name), file) for file in folder.iterdir()]
+        matches = [(name.fullmatch(file.name), file) for file in folder.iterdir()]
     except OSError as error:
         raise InputError(f"{folder}: cannot be read ({error.strerror})") from None
-    numbered = sorted((int(match[1]), file) for match, file in matches if match)
+    return sorted((int(match[1]), file) for match, file in matches if match)
+
+
+def _rung_files(folder: Path) -> list[Path]:
+    numbered = _numbered_files(folder, _PENSIEVE_FILE)
     if not numbered:
         raise InputError(
             f"{folder}: no video_size_0, video_size_1... here; name a Pensieve folder, or a Sabre movie file"
@@ -243,13 +241,19 @@ def _rung_files(folder: Path) -> list[Path]:
     return [file for _, file in numbered]
 
 
-def _read_column(file: Path) -> list[int]:
-    sizes: list[int] = []
-    text = read_numbers_text(file, limits.SIZES_BYTES, "a list of sizes")
+def _cells(text: str) -> Iterator[tuple[int, str]]:
+    """Each line's number and value in a one-column file, except blank lines, comments and headings."""
+    has_begun = False
     for number, line in enumerate(text.split("\n"), 1):
         cell = line.partition("#")[0].strip().strip(",;\"' \t")
-        if not cell or (not sizes and re.match(r"(?!nan$|inf$)[^\W\d]", cell, re.IGNORECASE)):
-            continue  # a blank line, a comment or a heading
+        if cell and (has_begun or not re.match(r"(?!nan$|inf$)[^\W\d]", cell, re.IGNORECASE)):
+            has_begun = True
+            yield number, cell
+
+
+def _read_column(file: Path) -> list[int]:
+    sizes: list[int] = []
+    for number, cell in _cells(read_numbers_text(file, limits.SIZES_BYTES, "a list of sizes")):
         match = _SIZE.fullmatch(cell)
         size = round(float((match[1] or cell).replace(",", ""))) if match else 0
         if not size:
@@ -264,15 +268,64 @@ def _read_column(file: Path) -> list[int]:
     return sizes
 
 
+def with_vmaf(ladder: Ladder, folder: Path) -> Ladder:
+    """The ladder with any scores from the folder's `vmaf_0`, `vmaf_1` and so on, one file for each rung."""
+    numbered = _numbered_files(folder, _VMAF_FILE)
+    if not numbered:
+        return ladder
+    first = numbered[0][0]
+    if [number for number, _ in numbered] != list(range(first, first + ladder.rung_count)):
+        raise InputError(
+            f"{folder}: give one vmaf file for each of the {ladder.rung_count} rungs, "
+            f"from vmaf_0 to vmaf_{ladder.rung_count - 1}"
+        )
+    columns = [_read_scores(file, ladder.segment_count) for _, file in numbered]
+    if sum(columns[0]) > sum(columns[-1]):  # Pensieve and Comyco number their encodes from the top.
+        columns.reverse()
+    return replace(ladder, vmaf=tuple(zip(*columns, strict=True)))
+
+
+def _read_scores(file: Path, count: int) -> list[float]:
+    """Lines past the video's end are ignored."""
+    scores: list[float] = []
+    for number, cell in _cells(read_text(file, limits.SIZES_BYTES)):
+        if not _SCORE.fullmatch(cell) or (score := float(cell.replace(",", "."))) > 100:
+            raise InputError(
+                f"{file}, line {number}: {quote(cell)} is not a VMAF score; write a number from 0 to 100"
+            )
+        scores.append(score)
+        if len(scores) == count:
+            return scores
+    raise InputError(f"{file} has {len(scores)} scores; write one on each line, for all {count} segments")
+
+
+def _is_numpy_file(path: Path) -> bool:
+    if not os.path.isfile(path):  # A pipe can be read only once.
+        return False
+    try:
+        with path.open("rb") as file:
+            return bool(re.match(rb"\x93NUMPY|PK\x03\x04.{26}[^\0]{1,99}\.npy", file.read(200), re.DOTALL))
+    except OSError:
+        return False  # The text reader says why.
+
+
 def _table_ladder(
     path: Path,
-    table: SizeTable,
+    text: str | None,
     bitrates_bps: Sequence[float] | None,
     segment_s: float | None,
     unit: str | None,
     rows: str | None,
 ) -> Ladder:
-    """A segment holds about its bitrate times its duration, which shows the orientation and the unit."""
+    """A segment holds about its bitrate times its duration, which shows the orientation and the unit.
+
+    `text` is None for a NumPy file.
+    """
+    import numpy as np
+
+    from abrlab.media.size_table import read_numpy_table, read_text_table
+
+    table = read_numpy_table(path) if text is None else read_text_table(path, text)
     table = _with_rungs_in_columns(path, table, bitrates_bps, rows)
     stated_bps, segment_s = bitrates_bps or table.column_bitrates_bps(), segment_s or table.segment_s
     rates_bps, seconds = sorted(stated_bps or _PENSIEVE_BITRATES_BPS), segment_s or _PENSIEVE_SEGMENT_S
@@ -297,6 +350,10 @@ def _table_ladder(
 def _with_rungs_in_columns(
     path: Path, table: SizeTable, bitrates_bps: Sequence[float] | None, rows: str | None
 ) -> SizeTable:
+    import numpy as np
+
+    from abrlab.media.size_table import spread
+
     ways = {"segments": table, "rungs": table.transposed()}
     tables = [ways[rows]] if rows else list(ways.values())
     labelled = [one for one in tables if one.column_bitrates_bps()]
@@ -324,6 +381,10 @@ def _with_rungs_in_columns(
 
 def _without_numeric_header(path: Path, table: SizeTable, rates_bps: Sequence[float]) -> Floats:
     """The sizes. A table's first "segment" may really be the rungs' bitrates or heights."""
+    import numpy as np
+
+    from abrlab.media.size_table import are_heights, spread
+
     values = table.values
     if table.column_labels or not table.is_text or values.shape[0] < 2 or values.shape[1] != len(rates_bps):
         return values
@@ -345,6 +406,10 @@ def _without_numeric_header(path: Path, table: SizeTable, rates_bps: Sequence[fl
 
 def _detect_unit(path: Path, named: str | None, ratios: Floats) -> str:
     """`ratios` has each rung's mean number over the bytes that its bitrate implies."""
+    import numpy as np
+
+    from abrlab.media.size_table import spread
+
     fill = {unit: float(np.median(ratios)) * size_bytes for unit, size_bytes in _UNIT_BYTES.items()}
     # Encoders undershoot a bitrate more than they overshoot it. kB and KiB are too close to tell apart.
     for unit, least, most in [(named, 0.2, 3)] if named else [("bytes", 0.5, 1.5), ("bits", 0.5, 1.5)]:
@@ -369,7 +434,7 @@ def _read_mpd(path: Path, segment_s: float | None) -> Ladder:
     """From SegmentSize elements, as in ITEC's data sets, or from byte ranges. No media file is needed."""
     text = read_text(path, limits.MANIFEST_BYTES)
     try:
-        rungs = sorted(read_mpd(text)[0], key=lambda rung: rung.bandwidth_bps)
+        rungs = sorted(parse_mpd(text)[0], key=lambda rung: rung.bandwidth_bps)
         columns = [_listed_sizes(rung) for rung in rungs]
         segment_s = _stated_duration_s(rungs[0]) or segment_s
     except InputError as error:

@@ -1,9 +1,15 @@
-"""What is encoded: a user's video file, or the generated default."""
+"""The video to encode, which is a user's file or the generated test video, and running ffmpeg on it."""
 
+import ctypes
 import hashlib
 import os
 import re
+import signal
 import stat
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -15,18 +21,24 @@ import ffmpeg
 
 from abrlab.cache import CacheLease
 from abrlab.errors import InputError, RunError
-from abrlab.media.ffmpeg_process import run_ffmpeg
 from abrlab.storage import fingerprint, write_whole
 
 Stream = Any
-"""A stream of ffmpeg-python, which has no types."""
+"""A stream of ffmpeg-python, which has no type annotations."""
 
 _HASHED_EACH_TIME_BYTES = 4 * 2**20
-# Playlists read other files or hosts, which the cache's key would not cover. The rest is text and stills.
+# Playlists read other files or hosts, which the cache key would not cover. The rest are text or images.
 _NOT_VIDEO_FORMATS = re.compile(
     r"avisynth|concat|dash|hls|imf|lavfi|rtp|rtsp|sap|sdp|vapoursynth|tty|bin|xbin|adf|idf|image2|\w+_pipe"
 )
 _PLAYLIST_START = re.compile(rb"(\xef\xbb\xbf)?\s*(#EXTM3U|ffconcat|\[playlist\]|v=0|<\?xml|<MPD)")
+
+_PR_SET_PDEATHSIG = 1
+_KEPT_LINES = 2000
+_PROGRESS = re.compile(r"out_time_us=(\d+)")
+_OTHER_PROGRESS = re.compile(r"\w+=\s*\S*")
+_ERROR = re.compile(r"\[(error|fatal)\]|\[warning\] corrupt decoded frame")
+_WRITE_FAILURES = re.compile("No space left on device|Disk quota exceeded|File too large")
 
 
 @dataclass(frozen=True)
@@ -35,10 +47,10 @@ class SourceVideo:
     """None for the generated video."""
     width: int
     height: int
-    """As shown: upright, in square pixels."""
+    """As displayed: after rotation, and in square pixels."""
     frame_rate: Fraction
     duration_s: float
-    """The container's claim, or 0. Only progress relies on it."""
+    """As the container states it, or 0. It may be wrong, so an encode's length does not depend on it."""
     has_audio: bool
 
     @property
@@ -47,7 +59,7 @@ class SourceVideo:
 
     def video(self) -> Stream:
         if self.path:
-            # A rebuilt filter graph would start its clock again; `scale` follows a change of size itself.
+            # A rebuilt filter graph would restart its timestamps, and `scale` handles a change of size.
             return _open(self.path, reinit_filter=0)["V:0"]
         pattern = (
             f"testsrc2=size={self.width}x{self.height}:rate={self.frame_rate}:duration={self.duration_s}"
@@ -126,7 +138,7 @@ def _sha256(path: Path) -> str:
 
 
 def _open(path: Path, **options: object) -> Stream:
-    """`file:` keeps a colon or a dash in the name from meaning anything."""
+    """`file:` stops ffmpeg from interpreting a colon or a dash in the name."""
     return ffmpeg.input(
         f"file:{path.absolute()}", protocol_whitelist="file", format_whitelist=_file_formats(), **options
     )
@@ -136,3 +148,87 @@ def _open(path: Path, **options: object) -> Stream:
 def _file_formats() -> str:
     listed = (re.match(r" D +(\w[\w,]+) ", line) for line in run_ffmpeg(["-demuxers"]).lines)
     return ",".join(each[1] for each in listed if each and not _NOT_VIDEO_FORMATS.fullmatch(each[1]))
+
+
+@dataclass(frozen=True)
+class FfmpegExit:
+    failed: bool
+    lines: list[str]
+    """The end of what ffmpeg printed."""
+
+    @property
+    def first_error(self) -> str | None:
+        """Without memory addresses. ffmpeg continues after many errors, and may still succeed."""
+        first = next(filter(_ERROR.search, self.lines), None)
+        return first and re.sub(r"^(\[[^\]]*\] *)+", "", first)[:200]
+
+    @property
+    def reason(self) -> str:
+        return self.first_error or "no reason given"
+
+
+def run_ffmpeg(
+    arguments: Sequence[str], folder: Path | None = None, on_time: Callable[[float], None] | None = None
+) -> FfmpegExit:
+    """Run in `folder`, and call `on_time` with the seconds of media processed. ffmpeg ends with abrlab."""
+    command = [_executable(), "-nostdin", "-hide_banner", "-nostats", "-loglevel", "level+info"]
+    command += ["-progress", "pipe:1"] if on_time else []
+    lines: deque[str] = deque(maxlen=_KEPT_LINES)
+    try:
+        process = subprocess.Popen(
+            [*command, *arguments],
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            errors="replace",
+            preexec_fn=_die_with_parent(),
+            restore_signals=False,  # A file-size limit then fails the write instead of killing ffmpeg.
+        )
+    except OSError as error:
+        raise RunError(f"cannot start {command[0]}: {error.strerror}; reinstall imageio-ffmpeg") from None
+    with process:
+        try:
+            for line in map(str.rstrip, process.stdout or ()):
+                if on_time and (done := _PROGRESS.fullmatch(line)):
+                    on_time(int(done[1]) / 1e6)
+                elif not _OTHER_PROGRESS.fullmatch(line):
+                    lines.append(line)
+            process.wait()
+        finally:
+            process.kill()
+            process.wait()
+    for line in lines:
+        if "[info]" not in line and (failure := _WRITE_FAILURES.search(line)):
+            raise RunError(f"cannot write {folder}: {failure[0]}")
+    if process.returncode == -signal.SIGSEGV:
+        raise RunError(f"{command[0]} crashed; upgrade imageio-ffmpeg, or save the video in another format")
+    if process.returncode < 0 or any("Exiting normally, received signal" in line for line in lines):
+        raise RunError("ffmpeg was stopped by a signal; if memory ran out, encode fewer or lower rungs")
+    return FfmpegExit(process.returncode != 0, list(lines))
+
+
+def _executable() -> str:
+    from imageio_ffmpeg import get_ffmpeg_exe
+
+    try:
+        return str(get_ffmpeg_exe())
+    except RuntimeError:
+        raise RunError(
+            "imageio-ffmpeg has no ffmpeg for this machine; set IMAGEIO_FFMPEG_EXE to one"
+        ) from None
+
+
+def _die_with_parent() -> Callable[[], None] | None:
+    """abrlab cannot handle SIGKILL, so the kernel is asked to kill ffmpeg when abrlab dies."""
+    if sys.platform != "linux":
+        return None
+    prctl, parent = ctypes.CDLL(None).prctl, os.getpid()
+
+    def arrange() -> None:
+        prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        if os.getppid() != parent:
+            os._exit(1)
+
+    return arrange

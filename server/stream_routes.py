@@ -13,7 +13,7 @@ from abrlab import limits
 from abrlab.controller.cell import Group
 from abrlab.errors import AbrlabError, quote, suggest
 from abrlab.media.content import Content
-from abrlab.media.ladder import correct_size
+from abrlab.media.formats.dash_writer import write_mpd
 from abrlab.media.store import Unavailable
 from abrlab.server import cmcd
 from abrlab.server.client.traffic import LARGEST_DOWNLOAD_BYTES
@@ -46,6 +46,12 @@ def add_stream_routes(app: web.Application, hub: Hub) -> None:
         app.router.add_get(path, partial(_handle, hub, handler))
         app.router.add_options(path, _preflight)
     app.router.add_post("/viewer/{token}/leave", partial(_handle, hub, _leave))
+
+    async def close_origins(app: web.Application) -> None:
+        for content in hub.contents.values():
+            await content.close()
+
+    app.on_cleanup.append(close_origins)
 
 
 def manifest_path(group: Group, steered: bool) -> str:
@@ -90,7 +96,9 @@ async def _manifest(hub: Hub, request: web.Request) -> web.StreamResponse:
         group = hub.group_of(token) if hub.admits_all else hub.groups[name]
         count = hub.segment_counts[group]
     steered = request.match_info["kind"] == "steered"
-    text = hub.contents[group.name].manifest(f"/viewer/{token}/", steered=steered, segment_count=count)
+    text = write_mpd(
+        hub.contents[group.name].presentation, f"/viewer/{token}/", steered=steered, segment_count=count
+    )
     return await answer_before_joining(
         hub, token, request, Resource.of(text.encode(), "application/dash+xml")
     )
@@ -126,11 +134,7 @@ async def _steered_segment(hub: Hub, request: web.Request) -> web.StreamResponse
     resource = Resource(ladder.sizes(segment), read, segment=segment, steered=True)
     if content.is_remote:
         resource = resource.supplied(
-            Supply(
-                resource.sizes_bytes,
-                lambda rung: content.fetch("steered", rungs[rung], segment),
-                partial(correct_size, ladder, segment),
-            )
+            Supply(resource.sizes_bytes, lambda rung: content.fetch("steered", rungs[rung], segment))
         )
     if segment in session.steered_rungs:
         resource.rung, resource.chosen_by = session.steered_rungs[segment]
@@ -147,14 +151,7 @@ async def _chosen_segment(hub: Hub, request: web.Request) -> web.StreamResponse:
         sizes_bytes, lambda _: content.video_segment(chosen, segment), segment=segment, rung=nearest
     )
     if content.is_remote:
-
-        def seen(rung: int, size_bytes: int) -> None:
-            if rungs[rung] == chosen:
-                steered_bytes = size_bytes + len(content.steering_prefix(chosen))
-                correct_size(session.station.viewer.group.ladder, segment, rung, steered_bytes)
-
-        supply = Supply(sizes_bytes, lambda _: content.fetch("video", chosen, segment), seen)
-        resource = resource.supplied(supply)
+        resource = resource.supplied(Supply(sizes_bytes, lambda _: content.fetch("video", chosen, segment)))
     return await deliver(hub, session, request, resource)
 
 
@@ -170,8 +167,7 @@ async def _audio_segment(hub: Hub, request: web.Request) -> web.StreamResponse:
     if content.is_remote and content.has_audio:
         supply = Supply((content.audio_size(segment),), lambda _: content.fetch("audio", 0, segment))
         return await deliver(hub, session, request, Resource.of(b"", "audio/mp4").supplied(supply))
-    body = content.audio_segment(segment) if content.has_audio else content.audio_filler(segment)
-    return await deliver(hub, session, request, Resource.of(body, "audio/mp4"))
+    return await deliver(hub, session, request, Resource.of(content.audio_segment(segment), "audio/mp4"))
 
 
 async def _data(hub: Hub, request: web.Request) -> web.StreamResponse:

@@ -1,26 +1,23 @@
 """One request's segment, when it has to come from an origin first."""
 
 import asyncio
+from asyncio import Future
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from contextlib import suppress
-from functools import partial
 
 from abrlab.server.radio.transports.contract import Transfer, TransferState
 
 
 class Supply:
-    """`fetch` starts on a rung's body. `seen` is told that rung's true size, once the body is at hand."""
+    """`fetch` starts on a rung's body."""
 
     def __init__(
         self,
         sizes_bytes: Sequence[int],
         fetch: Callable[[int], Future[bytes]],
-        seen: Callable[[int, int], None] = lambda rung, size_bytes: None,
     ) -> None:
         self.sizes_bytes = list(sizes_bytes)
         """By rung. Each may be an estimate until its body is at hand."""
-        self._fetch, self._seen = fetch, seen
+        self._fetch = fetch
         self._bodies: dict[int, bytes] = {}
         self._has_waited = False
 
@@ -28,16 +25,18 @@ class Supply:
         return self._bodies[rung]
 
     async def wait_for(self, rung: int) -> None:
-        self._take(rung, await asyncio.wrap_future(self._fetch(rung)))
+        self._take(rung, await asyncio.shield(self._fetch(rung)))
 
     def stock(self, transfer: Transfer, failed: Callable[[BaseException], None]) -> None:
         """Pause the transfer until its rung's body is at hand, so that its airtime goes to others."""
         rung = transfer.rung or 0
         if rung in self._bodies:
             return
-        fetching, loop = self._fetch(rung), asyncio.get_running_loop()
+        fetching = self._fetch(rung)
 
         def ended(done: Future[bytes]) -> None:
+            if done.cancelled():  # The server is stopping.
+                return
             if error := done.exception():
                 failed(error)
             else:
@@ -51,15 +50,7 @@ class Supply:
             # The policy is asked again when the turn comes, but may not keep its viewer waiting for ever.
             transfer.rung_is_open &= not self._has_waited
             self._has_waited = True
-            fetching.add_done_callback(partial(_call_on, loop, ended))
+            fetching.add_done_callback(ended)
 
     def _take(self, rung: int, body: bytes) -> None:
         self._bodies[rung], self.sizes_bytes[rung] = body, len(body)
-        self._seen(rung, len(body))
-
-
-def _call_on(
-    loop: asyncio.AbstractEventLoop, call: Callable[[Future[bytes]], None], done: Future[bytes]
-) -> None:
-    with suppress(RuntimeError):  # The run ended meanwhile.
-        loop.call_soon_threadsafe(call, done)

@@ -1,5 +1,6 @@
 """Origins on loopback: a small server that misbehaves to order, and nginx."""
 
+import asyncio
 import re
 import socket
 import subprocess
@@ -9,6 +10,22 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
 
 from small_cells import wait_for
+
+from abrlab.media.origin.content import open_origin
+
+
+def open_blocking(*arguments, **options):
+    """An origin's content whose segments can be read like those on disk. Each read runs an event loop."""
+    content = open_origin(*arguments, **options)
+
+    async def fetch(*segment):
+        try:
+            return await content.fetch(*segment)
+        finally:
+            await content.close()
+
+    content._read = lambda *segment: asyncio.run(fetch(*segment))
+    return content
 
 
 class _Handler(BaseHTTPRequestHandler):

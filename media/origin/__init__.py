@@ -1,1 +1,1 @@
-"""Static DASH on an HTTP or HTTPS server, fetched as it is wanted."""
+"""On-demand video on an HTTP or HTTPS server, whose segments are fetched when viewers request them."""

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from abrlab.controller.trace import Trace
-from abrlab.media.sizes import read_sizes
-from abrlab.media.vmaf_files import with_vmaf
+from abrlab.media.sizes import read_sizes, with_vmaf
 from abrlab.progress import Progress, no_progress
 from abrlab.testbed.bench.data import PublicData, read_logs
 from abrlab.testbed.bench.parallel import in_parallel

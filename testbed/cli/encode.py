@@ -6,8 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from abrlab.media.ladder import Ladder
-from abrlab.media.settings import DEFAULT_BITRATES_BPS, EncodeSettings
+from abrlab.media.ladder import DEFAULT_BITRATES_BPS, EncodeSettings, Ladder
 from abrlab.testbed.cli.console import JsonOption, print_json, print_table, progress_bar, warn
 from abrlab.testbed.cli.quantities import rates_bps_of, seconds_of
 from abrlab.units import format_rate
@@ -28,8 +27,8 @@ def encode(
     as_json: JsonOption = False,
 ) -> None:
     """Encode a video to a DASH ladder, for media.manifest or for any player."""
-    from abrlab.media.export import export_encode
-    from abrlab.media.ladder_file import MANIFEST_NAME
+    from abrlab.media.encode import export_encode
+    from abrlab.media.manifest import MANIFEST_NAME
 
     settings = EncodeSettings(
         rates_bps_of("--bitrates", bitrates),

@@ -82,7 +82,7 @@ def replay(
     date_order: trace.DateOrderOption = None,
 ) -> None:
     """Play one client on each trace, under Pensieve's or Sabre's rules, and compare policies."""
-    from abrlab.media.origin.access import is_url
+    from abrlab.media.origin.urls import is_url
     from abrlab.testbed.replay.choices import load_policies, load_qoe, load_rules, read_video
     from abrlab.testbed.replay.compare import replay_policies
     from abrlab.testbed.replay.overlap import overlap_warnings

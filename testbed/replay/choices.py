@@ -16,9 +16,9 @@ from abrlab.controller.plugins import POLICIES, QOE_MODELS, Plugin, load_plugin,
 from abrlab.controller.qoe import Qoe
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError, quote, suggest
-from abrlab.media.dash import open_manifest
 from abrlab.media.ladder import Ladder
-from abrlab.media.origin.access import is_url
+from abrlab.media.manifest import open_manifest
+from abrlab.media.origin.urls import is_url
 from abrlab.media.sizes import is_mpd_with_sizes, read_sizes
 from abrlab.testbed.replay.rules import RULES, Rules
 from abrlab.units import format_rate

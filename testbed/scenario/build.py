@@ -12,8 +12,7 @@ from abrlab.controller.plugins import POLICIES, QOE_MODELS, SCHEDULERS, Kind, Ma
 from abrlab.controller.qoe import Qoe, for_ladder, non_finite_value
 from abrlab.controller.trace import Trace
 from abrlab.errors import InputError
-from abrlab.media.ladder import Ladder
-from abrlab.media.settings import DEFAULT_BITRATES_BPS
+from abrlab.media.ladder import DEFAULT_BITRATES_BPS, Ladder
 from abrlab.progress import Progress, no_progress
 from abrlab.server.radio.links.spec import LinkSpec
 from abrlab.server.radio.transports.table import spread_rungs

@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from abrlab.controller.plugins import QOE_MODELS, find_class
 from abrlab.errors import InputError
-from abrlab.media.content import Content
-from abrlab.media.filler import FillerContent
-from abrlab.media.ladder import Ladder
-from abrlab.media.settings import DEFAULT_BITRATES_BPS, EncodeSettings, usual_height
+from abrlab.media.content import Content, FillerContent
+from abrlab.media.ladder import DEFAULT_BITRATES_BPS, EncodeSettings, Ladder, usual_height
 from abrlab.media.sizes import read_sizes
 from abrlab.progress import Progress, no_progress
 from abrlab.testbed.scenario.clients import Clients
@@ -24,7 +21,7 @@ from abrlab.testbed.scenario.values import plugin_parts
 def open_contents(
     scenario: Scenario, progress: Progress = no_progress, encodes: bool = True
 ) -> dict[str, Content]:
-    """Each group's video as far up as its screen goes, by name. Like groups share one."""
+    """Each group's video, by name, without the rungs above its `max_height`. Identical videos are shared."""
     opened: dict[tuple[str, int | None], Content] = {}
     with_audio = cache(Content.with_audio)
     contents = {}
@@ -101,7 +98,7 @@ def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress,
                 )
             )
     if media.manifest:
-        from abrlab.media.dash import open_manifest
+        from abrlab.media.manifest import open_manifest
 
         with blame(scenario, f"{key}.manifest"):
             content = open_manifest(scenario.path(media.manifest))
@@ -132,18 +129,9 @@ def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress,
 
 
 def steered_ladders(contents: Mapping[str, Content]) -> dict[str, Ladder]:
-    """By group, with the sizes that go over the air, which include what steering puts in front."""
-    ladders = {content: _steered(content) for content in set(contents.values())}
+    """By group. Groups with the same video share one ladder."""
+    ladders = {content: content.steered_ladder() for content in set(contents.values())}
     return {name: ladders[content] for name, content in contents.items()}
-
-
-def _steered(content: Content) -> Ladder:
-    ladder = content.ladder
-    extra = [len(content.steering_prefix(rung)) for rung in range(ladder.rung_count)]
-    if not any(extra):
-        return ladder
-    rows = tuple(tuple(map(sum, zip(sizes, extra, strict=True))) for sizes in ladder.sizes_bytes)
-    return replace(ladder, sizes_bytes=rows)
 
 
 def _check_agrees(media: MediaSection, ladder: Ladder) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from abrlab import limits
-from abrlab.media.origin.access import checked_host, checked_url, is_url
+from abrlab.media.origin.urls import checked_host, checked_url, is_url
 from abrlab.testbed.scenario.values import PathText, Rate, Section, Span, located
 
 _FILES = ("source", "manifest", "sizes")

@@ -10,7 +10,7 @@ from abrlab.controller.plugins import Plugin, is_class_name
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError
 from abrlab.media.ladder import Ladder
-from abrlab.media.origin.access import Url
+from abrlab.media.origin.urls import Url
 from abrlab.progress import Progress
 from abrlab.storage import fingerprint
 from abrlab.testbed.results.stored import run_folder

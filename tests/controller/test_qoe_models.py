@@ -11,8 +11,7 @@ from replay_parts import even_ladder, ladders, play, trace_of, traces
 
 from abrlab import InputError, Policy
 from abrlab.controller.qoe import Comyco, HighDefinition, Viewing
-from abrlab.media.sizes import read_sizes
-from abrlab.media.vmaf_files import with_vmaf
+from abrlab.media.sizes import read_sizes, with_vmaf
 from abrlab.testbed.replay.offline import OfflinePlayer
 from abrlab.testbed.replay.rules import RULES
 from abrlab.testbed.replay.setup import Setup

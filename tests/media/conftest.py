@@ -90,7 +90,7 @@ def form():
 @pytest.fixture
 def origin(packaged, form, tmp_path, cache, monkeypatch):
     """A server with the clip as `a.mpd`. Its faults are tried again without a pause."""
-    monkeypatch.setattr("abrlab.media.origin.client._PAUSES_S", (0.0,) * 5)
-    monkeypatch.setattr("abrlab.media.origin.store._REST_S", 0.0)
+    monkeypatch.setattr("abrlab.media.origin.client._BACKOFF_S", (0.0,))
+    monkeypatch.setattr("abrlab.media.origin.fetcher._COOLDOWN_S", 0.0)
     with Origin(shutil.copytree(packaged(form), tmp_path / "www")) as server:
         yield server

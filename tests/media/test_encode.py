@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from abrlab.errors import InputError, RunError
 from abrlab.media.encode import encoded_content
+from abrlab.media.formats.dash_writer import write_mpd
+from abrlab.media.ladder import EncodeSettings
 from abrlab.media.recipe import Recipe
-from abrlab.media.settings import EncodeSettings
 from abrlab.media.source import SourceVideo, content_digest
 
 SMALL = EncodeSettings((100e3, 200e3))
@@ -77,7 +78,7 @@ def test_unusual_silent_sources(ffmpeg, cache, tmp_path, name, picture, options,
     content = encoded_content(ffmpeg.clip(tmp_path / name, f"s={picture}", options), SMALL)
     assert not content.has_audio
     assert content.ladder.durations_s == pytest.approx(durations_s, abs=0.04)
-    assert 'width="{}" height="{}"'.format(*size) in content.manifest("", steered=True)
+    assert 'width="{}" height="{}"'.format(*size) in write_mpd(content.presentation, "", steered=True)
     assert [height for height, _ in ffmpeg.heights(whole_rung(content, 1))] == [size[1]]
 
 

@@ -10,10 +10,9 @@ import psutil
 import pytest
 
 from abrlab.errors import InputError
-from abrlab.media.dash import open_manifest
-from abrlab.media.encode import encoded_content
-from abrlab.media.export import export_encode
-from abrlab.media.settings import EncodeSettings
+from abrlab.media.encode import encoded_content, export_encode
+from abrlab.media.ladder import EncodeSettings
+from abrlab.media.manifest import open_manifest
 from abrlab.progress import no_progress
 
 pytestmark = pytest.mark.usefixtures("cache")

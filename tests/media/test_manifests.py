@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from abrlab.errors import InputError
-from abrlab.media.dash import open_manifest
-from abrlab.media.mpd import video_urls
+from abrlab.media.formats.dash_writer import video_urls, write_mpd
+from abrlab.media.manifest import open_manifest
 
 NUMBERED = '<SegmentTemplate media="$Number$.m4s" duration="2"/>'
 THREE = {"1.m4s": 10, "2.m4s": 20, "3.m4s": 30}
@@ -150,7 +150,7 @@ def test_a_ladder_is_of_one_programme(opened, video, bitrates_bps, left_out):
 
 def test_the_audio_is_the_main_one(opened):
     content = opened(period(sets("") + sets(descriptor("Role", "commentary"), UNKNOWN, "", kind="audio")))
-    assert 'id="audio" bandwidth="300"' in content.manifest("", steered=True)
+    assert 'id="audio" bandwidth="300"' in write_mpd(content.presentation, "", steered=True)
 
 
 NESTED = """<?xml version="1.0" encoding="UTF-8"?>
@@ -196,7 +196,7 @@ def test_rungs_inherit_and_are_gathered_from_every_set(opened, saved):
 def test_the_served_manifest_loops(opened):
     content = opened(NESTED, NESTED_FILES)
     assert (content.audio_count(4), content.audio_count(5), opened(mpd()).audio_count(5)) == (4, 5, 0)
-    text = content.manifest("a&$/", steered=True, segment_count=5)
+    text = write_mpd(content.presentation, "a&$/", steered=True, segment_count=5)
     assert 'mediaPresentationDuration="PT9.000000S"' in text
     urls = video_urls(text, "http://127.0.0.1/stream/steered.mpd")
     assert urls.url(4) == "http://127.0.0.1/stream/a&$/steered/4.m4s"
@@ -247,7 +247,7 @@ def with_second_rung(inside):
         (mpd('<SegmentList><SegmentURL media="1.m4s" mediaRange="0-10"/></SegmentList>'), "byte range"),
         (with_second_rung(timeline('<S d="1" r="1"/><S d="3"/>')), "'w' and 'v' are not aligned"),
         (with_second_rung(timeline('<S d="2"/>')), "'v' and 'w' are not aligned"),
-        (with_second_rung(NUMBERED).replace('"9"', '"500"'), "have one bitrate"),
+        (with_second_rung(NUMBERED).replace('"9"', '"500"'), "have the same bitrate"),
     ],
     ids=lambda value: "" if "<" in value else value,
 )
@@ -396,7 +396,7 @@ def test_a_mangled_manifest_gives_content_or_our_own_error(opened):
             pieces[2 * (position % (len(pieces) // 2)) + 1] = value
         with suppress(InputError):
             content = opened('"'.join(pieces), {})
-            urls = video_urls(content.manifest("", steered=False, segment_count=7), "/")
+            urls = video_urls(write_mpd(content.presentation, "", steered=False, segment_count=7), "/")
             assert all(urls.seconds(n) == content.ladder.seconds(n) > 0 for n in range(7))
 
     check()

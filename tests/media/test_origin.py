@@ -1,21 +1,24 @@
 """Reading an origin: what is fetched, what is kept, and what a failure costs."""
 
+import asyncio
 import os
 import re
 import shutil
 import threading
 import time
+from contextlib import asynccontextmanager
 from functools import partial
 
 import pytest
-from origins import Origin, answer, held_until
+from bare_server import eventually
+from origins import Origin, answer, held_until, open_blocking
 from packaged import FORMS
 from small_cells import wait_for
 
 from abrlab.cache import cache_entries
 from abrlab.errors import InputError
-from abrlab.media.dash import open_manifest
-from abrlab.media.origin.content import open_origin
+from abrlab.media.formats.dash_writer import write_mpd
+from abrlab.media.manifest import open_manifest
 from abrlab.media.store import Unavailable
 
 SECOND = "chunk-stream1-00002.m4s"
@@ -24,7 +27,15 @@ ONE_FILE = ("byte ranges", "an index")
 
 
 def opened(origin, **options):
-    return open_origin(f"{origin.url}a.mpd", **options)
+    return open_blocking(f"{origin.url}a.mpd", **options)
+
+
+@asynccontextmanager
+async def aclosing_content(content):
+    try:
+        yield
+    finally:
+        await content.close()
 
 
 def with_base_urls(origin, *urls):
@@ -35,7 +46,11 @@ def with_base_urls(origin, *urls):
 
 def everything(content):
     video = [content.steered_segment(rung, segment) for rung in range(2) for segment in range(4)]
-    return video, [content.audio_segment(n) for n in range(4)], content.manifest("/", steered=False)
+    return (
+        video,
+        [content.audio_segment(n) for n in range(4)],
+        write_mpd(content.presentation, "/", steered=False),
+    )
 
 
 @pytest.mark.parametrize("form", [form for form in FORMS if form not in ("HEVC", "delimiters")])
@@ -68,15 +83,34 @@ def test_opening_a_long_film_reads_little_of_it(ffmpeg, tmp_path, cache, options
     assert origin.sent_bytes < 0.1 * sum(file.stat().st_size for file in tmp_path.glob("*stream*"))
 
 
-def test_all_who_want_a_segment_share_one_fetch_on_every_lap(origin):
+async def test_all_who_want_a_segment_share_one_fetch_on_every_loop(origin):
     content, go_on = opened(origin), threading.Event()
     origin.faults[SECOND] = [held_until(go_on)]
-    wanted = [content.fetch(part, 0, n) for part in ("video", "steered") for n in (1, 4) for _ in range(20)]
-    assert content.fetch("video", 1, 1).result(60)  # Another is not held up.
-    go_on.set()
-    assert len({each.result(60) for each in wanted}) == 4
-    assert content.fetch("video", 0, 7).result(60)
+    async with aclosing_content(content):
+        wanted = [
+            content.fetch(part, 0, n) for part in ("video", "steered") for n in (1, 4) for _ in range(20)
+        ]
+        assert await content.fetch("video", 1, 1)  # Another is not held up.
+        go_on.set()
+        assert len(set(await asyncio.gather(*wanted))) == 4
+        assert await content.fetch("video", 0, 7)
     assert origin.times_asked(SECOND) == 1
+
+
+async def test_waiting_fetches_take_no_threads_are_limited_and_end_on_closing(origin, monkeypatch):
+    monkeypatch.setattr("abrlab.media.origin.fetcher.FETCHES_AT_ONCE", 100)
+    content, go_on = opened(origin), threading.Event()
+    origin.faults[SECOND] = [held_until(go_on)]
+    threads, tasks = threading.active_count(), asyncio.all_tasks()
+    async with aclosing_content(content):
+        *waiting, refused = [content.fetch("video", 0, 1 + 3 * loop) for loop in range(101)]
+        with pytest.raises(Unavailable, match="limit of 100 fetches at once"):
+            await refused
+        await eventually(lambda: origin.times_asked(SECOND))
+        assert threading.active_count() < threads + 10
+    go_on.set()
+    assert all(fetch.cancelled() for fetch in waiting)
+    assert asyncio.all_tasks() == tasks
 
 
 def test_a_later_run_asks_only_whether_its_copy_still_holds(origin):
@@ -187,7 +221,7 @@ def test_a_mirror_takes_over_and_is_then_asked_first(origin):
 def test_urls_start_where_the_manifest_was_redirected_to(origin):
     shutil.copytree(origin.folder, origin.folder / "é film")
     origin.faults["short"] = [answer(302, Location="/%C3%A9%20film/a.mpd")]
-    assert open_origin(f"{origin.url}short").video_segment(0, 1)
+    assert open_blocking(f"{origin.url}short").video_segment(0, 1)
     assert origin.asked[-1][0] == f"é film/{SECOND}"
 
 
@@ -218,10 +252,12 @@ def clock(monkeypatch):
         def monotonic(self):
             return time.monotonic() + self.slept_s
 
-        def sleep(self, seconds):
+        async def sleep(self, seconds):
             self.slept_s += seconds
 
-    monkeypatch.setattr("abrlab.media.origin.client.time", fake := Clock())
+    fake = Clock()
+    monkeypatch.setattr("abrlab.media.origin.client.monotonic", fake.monotonic)
+    monkeypatch.setattr("abrlab.media.origin.client.sleep", fake.sleep)
     return fake
 
 
@@ -258,7 +294,7 @@ def test_a_wait_past_the_timeout_fails_at_once_and_is_still_obeyed(origin, clock
             content.video_segment(0, 1)
     assert (clock.slept_s, origin.times_asked(SECOND)) == (0, 1)
     assert content.video_segment(0, 2)
-    clock.sleep(15)
+    clock.slept_s += 15
     assert content.video_segment(0, 1)
     assert clock.slept_s > 29
 

@@ -7,14 +7,13 @@ from random import Random
 
 import pytest
 from bare_server import bare_server
-from origins import Origin, answer
+from origins import Origin, answer, open_blocking
 from small_cells import fixed
 
 from abrlab.cache import add_entry, cache_entries
 from abrlab.errors import InputError
-from abrlab.media import boxes, integrity
-from abrlab.media.dash import open_manifest
-from abrlab.media.origin.content import open_origin
+from abrlab.media.formats import integrity, mp4
+from abrlab.media.manifest import open_manifest
 from abrlab.media.store import Unavailable
 from abrlab.storage import fingerprint
 
@@ -27,13 +26,13 @@ SPOILERS = {
     "zeros": lambda data: bytes(len(data)),
     "noise": lambda data: Random(1).randbytes(len(data)),
     "zeros in the second half": lambda data: data[: len(data) // 2].ljust(len(data), b"\0"),
-    "the first box": lambda data: data[: next(boxes.children(data)).end],
+    "the first box": lambda data: data[: next(mp4.children(data)).end],
     "half": lambda data: data[: len(data) // 2],
 }
 
 
 def opened(origin):
-    return open_origin(f"{origin.url}a.mpd")
+    return open_blocking(f"{origin.url}a.mpd")
 
 
 def spoiled(spoil, status=None):
@@ -114,7 +113,7 @@ def test_a_cut_at_any_byte_is_noticed(origin):
 def test_a_cut_between_two_chunks_is_noticed(origin, segment, states_length):
     content, name = opened(origin), f"chunk-stream1-0000{segment + 1}.m4s"
     data = (origin.folder / name).read_bytes()
-    ends = [box.end for box in boxes.find(data, b"mdat")[:-1]]
+    ends = [box.end for box in mp4.find(data, b"mdat")[:-1]]
     assert ends
     for end in ends:
         origin.faults[name] = [answer(200, data[:end], Content_Length=end if states_length else None)] * 5

@@ -6,14 +6,13 @@ import ssl
 import subprocess
 
 import pytest
-from origins import Origin, answer
+from origins import Origin, answer, open_blocking
 from served import need_program, served, write_video_cell
 
 import abrlab
 from abrlab import limits
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError
-from abrlab.media.origin.content import open_origin
 
 SECOND = "chunk-stream1-00002.m4s"
 AUTHORIZATION = f"Basic {base64.b64encode(b'ann:hunter@2').decode()}"
@@ -50,39 +49,39 @@ def edit_manifest(origin, old, new):
 def test_a_manifest_leads_to_another_host_only_with_leave(origin, other, old, new):
     edit_manifest(origin, old, new.replace("SITE", other.site).replace("HOME", origin.site))
     with pytest.raises(InputError, match=f'add "{other.site}" to origin_hosts'):
-        open_origin(f"{origin.url}a.mpd")
+        open_blocking(f"{origin.url}a.mpd")
     assert other.asked == []
-    assert open_origin(f"{origin.url}a.mpd", [other.site]).video_segment(0, 1)
+    assert open_blocking(f"{origin.url}a.mpd", [other.site]).video_segment(0, 1)
     assert other.asked
 
 
 def test_a_mirror_without_leave_is_passed_over(origin, other):
     edit_manifest(origin, "<Period", f"<BaseURL>{other.url}</BaseURL><BaseURL>./</BaseURL><Period")
-    assert open_origin(f"{origin.url}a.mpd").video_segment(0, 1)
+    assert open_blocking(f"{origin.url}a.mpd").video_segment(0, 1)
     assert other.asked == []
 
 
 def test_a_redirect_needs_leave_and_takes_no_credentials_along(origin, other, secret_url):
     origin.faults[SECOND] = [answer(307, Location=other.url + SECOND)] * 2
     with pytest.raises(InputError, match=f'add "{other.site}"'):
-        open_origin(secret_url).video_segment(0, 1)
+        open_blocking(secret_url).video_segment(0, 1)
     assert other.asked == []
-    assert open_origin(secret_url, [other.site]).video_segment(0, 1)
+    assert open_blocking(secret_url, [other.site]).video_segment(0, 1)
     assert [headers["Authorization"] for _, headers in other.asked] == [None]
 
 
 def test_neither_a_manifest_nor_a_redirect_leads_to_a_file(origin):
     origin.faults[SECOND] = [answer(302, Location=(origin.folder / SECOND).as_uri())]
     with pytest.raises(InputError, match="only URLs like http"):
-        open_origin(f"{origin.url}a.mpd").video_segment(0, 1)
+        open_blocking(f"{origin.url}a.mpd").video_segment(0, 1)
     edit_manifest(origin, "<Period", f"<BaseURL>{origin.folder.as_uri()}/</BaseURL><Period")
     with pytest.raises(InputError, match="only URLs like http"):
-        open_origin(f"{origin.url}a.mpd")
+        open_blocking(f"{origin.url}a.mpd")
 
 
 @pytest.mark.parametrize("stated_bytes", [None, 10**6])
 def test_a_segment_s_size_is_capped(origin, monkeypatch, stated_bytes):
-    content = open_origin(f"{origin.url}a.mpd")
+    content = open_blocking(f"{origin.url}a.mpd")
     monkeypatch.setattr(limits, "SEGMENT_BYTES", 10**5)
     origin.faults[SECOND] = [answer(200, bytes(10**6), Content_Length=stated_bytes)]
     with pytest.raises(InputError, match="past the limit of 100,000 bytes"):
@@ -99,9 +98,9 @@ def test_https_needs_a_trusted_certificate(origin, tmp_path, monkeypatch):
     tls.load_cert_chain(tmp_path / "cert", tmp_path / "key")
     with Origin(origin.folder, tls) as secure:
         with pytest.raises(InputError, match=r"certificate is refused.*SSL_CERT_FILE"):
-            open_origin(f"{secure.url}a.mpd")
+            open_blocking(f"{secure.url}a.mpd")
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "cert"))
-        content = open_origin(f"{secure.url}a.mpd")
+        content = open_blocking(f"{secure.url}a.mpd")
         assert content.video_segment(0, 1) == (origin.folder / SECOND).read_bytes()
         secure.faults["chunk-stream1-00001.m4s"] = [answer(302, Location=f"http://{secure.site}/")]
         with pytest.raises(InputError, match="not the manifest's own server"):
@@ -219,7 +218,7 @@ QUERY = "key=t0ken%2B~&a=1"
 )
 def test_the_manifest_s_query_is_passed_on_as_annex_i_says(origin, before, added, query):
     edit_manifest(origin, before, added + before)
-    content = open_origin(f"{origin.url}a.mpd?{QUERY}")
+    content = open_blocking(f"{origin.url}a.mpd?{QUERY}")
     assert content.video_segment(0, 1)
     assert content.audio_segment(1)
     assert origin.queries.pop("a.mpd") == QUERY
@@ -231,7 +230,7 @@ def test_same_origin_only_keeps_the_query_from_another_host(origin, other, only,
     added = url_parameters(f'{WHOLE_QUERY} sameOriginOnly="{only}"', "ExtUrlQueryInfo", year=2016)
     edit_manifest(origin, "<Period", f"<BaseURL>{other.url}</BaseURL>{added}<Period")
     edit_manifest(origin, ".m4s", ".m4s?own=1")
-    assert open_origin(f"{origin.url}a.mpd?{QUERY}", [other.site]).video_segment(0, 1)
+    assert open_blocking(f"{origin.url}a.mpd?{QUERY}", [other.site]).video_segment(0, 1)
     assert set(other.queries.values()) == {query}
 
 
@@ -243,7 +242,7 @@ def test_a_403_after_a_signed_manifest_gets_a_hint_without_the_token(origin, sec
     edit_manifest(origin, "<Period", f"{added}<Period")
     origin.faults = {name: [answer(403)] * 99 for name in ("init-stream0.m4s", SECOND)}
     with pytest.raises(InputError, match=f"403 Forbidden; .*{hint}") as refusal:
-        open_origin(secret_url)
+        open_blocking(secret_url)
     del origin.faults["init-stream0.m4s"]
     folder = origin.folder.parent
     with served(write_video_cell(folder, {"media": {"origin": secret_url}}), "--out", "out") as server:

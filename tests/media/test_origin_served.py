@@ -12,7 +12,7 @@ from served import served, write_video_cell
 from small_cells import fixed
 
 import abrlab
-from abrlab.media.dash import open_manifest
+from abrlab.media.manifest import open_manifest
 from abrlab.server.supply import Supply
 
 SECOND = "chunk-stream1-00002.m4s"
@@ -33,7 +33,9 @@ async def test_an_estimate_gives_way_to_the_true_size(origin):
         assert (await server.fetch(f"{home}audio/0.m4s"))[1] == local.audio_segment(0)
         viewer, prefixes = server.station(home).viewer, [len(local.steering_prefix(rung)) for rung in (0, 1)]
         assert viewer.history[0].size_bytes == len(local.steered_segment(0, 0))
-        assert viewer.group.ladder.sizes_bytes[:2] == (
+        ladder = viewer.group.ladder
+        assert ladder.sizes_bytes[:2] == ((6250 + prefixes[0], 25_000 + prefixes[1]),) * 2  # It is frozen.
+        assert (ladder.sizes(0), ladder.sizes(4)) == (
             (len(local.steered_segment(0, 0)), 25_000 + prefixes[1]),
             (6250 + prefixes[0], len(local.steered_segment(1, 1))),
         )

@@ -9,13 +9,12 @@ from itertools import pairwise
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from origins import Origin
+from origins import Origin, open_blocking
 from packaged import FORMS, RUNGS, package
 
 from abrlab.errors import InputError
-from abrlab.media import boxes
-from abrlab.media.dash import open_manifest
-from abrlab.media.origin.content import open_origin
+from abrlab.media.formats import mp4
+from abrlab.media.manifest import open_manifest
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -125,9 +124,9 @@ def test_sound_inside_the_video_track_is_steered_with_it(ffmpeg, clip, tmp_path)
 
 def track_ids(data):
     after_flags = [
-        box for path in (b"moov/mvex/trex", b"moof/traf/tfhd", b"sidx") for box in boxes.find(data, path)
+        box for path in (b"moov/mvex/trex", b"moof/traf/tfhd", b"sidx") for box in mp4.find(data, path)
     ]
-    return {*boxes.tracks(data), *(boxes.uint(data, box.body + 4) for box in after_flags)}
+    return {*mp4.tracks(data), *(mp4.uint(data, box.body + 4) for box in after_flags)}
 
 
 @pytest.mark.parametrize("is_remote", [False, True])
@@ -145,12 +144,12 @@ def test_all_rungs_are_served_with_the_same_track_ids(
         manifest = one_file(ffmpeg, clip, tmp_path, f"-t 2 -use_stream_ids_as_track_ids 1 {streams}")
         (tmp_path / "a.mp4").rename(tmp_path / f"{rung}.mp4")
     manifest.write_text(manifest.read_text().replace("a.mp4", "0.mp4", 1).replace("a.mp4", "1.mp4"))
-    assert boxes.track_handled_by((tmp_path / "0.mp4").read_bytes(), b"vide") != video_id
+    assert mp4.track_handled_by((tmp_path / "0.mp4").read_bytes(), b"vide") != video_id
     with Origin(tmp_path) as origin:
-        content = open_origin(f"{origin.url}a.mpd") if is_remote else open_manifest(manifest)
+        content = open_blocking(f"{origin.url}a.mpd") if is_remote else open_manifest(manifest)
         steered = [content.steered_segment(n % 2, n) for n in range(4)]
         own = [content.video_init(0), *(content.video_segment(0, n) for n in range(4))]
-    assert boxes.track_handled_by(content.video_init(0), b"vide") == video_id
+    assert mp4.track_handled_by(content.video_init(0), b"vide") == video_id
     assert all(track_ids(data) == ids for data in steered + own)
     for stream in ([content.video_init(1), *steered], own):
         assert [at for at, _ in ffmpeg.frames(b"".join(stream))] == pytest.approx(
@@ -185,7 +184,7 @@ def test_damaged_boxes_give_content_or_our_own_error(ffmpeg, clip, tmp_path):
     headers = [
         (file, at)
         for file, data in files.items()
-        for box in boxes.children(data)
+        for box in mp4.children(data)
         for at in range(box.start, box.body + 4 if box.kind == b"mdat" else box.end)
     ]
 

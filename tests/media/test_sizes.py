@@ -6,10 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from abrlab.errors import InputError
-from abrlab.media.byte_cache import ByteCache
-from abrlab.media.filler import FillerContent
+from abrlab.media.content import FillerContent, MemoryCache
+from abrlab.media.formats.dash_writer import video_urls, write_mpd
 from abrlab.media.ladder import Ladder
-from abrlab.media.mpd import video_urls
 from abrlab.media.sizes import read_sizes
 
 MOVIE = {
@@ -94,15 +93,16 @@ def test_mangled_sizes_give_a_ladder_or_our_own_error(tmp_path):
 
 def test_sizes_are_served_as_filler_that_loops():
     content = FillerContent(LADDER)
-    urls = video_urls(content.manifest("/v/", steered=False, segment_count=5), "http://127.0.0.1/a.mpd")
+    urls = video_urls(
+        write_mpd(content.presentation, "/v/", steered=False, segment_count=5), "http://127.0.0.1/a.mpd"
+    )
     assert (urls.segment_count, urls.url(4), urls.seconds(4)) == (5, "http://127.0.0.1/v/video/0/4.m4s", 2)
     assert content.steered_segment(1, 3) == bytes(101)
 
 
-def test_the_byte_cache_forgets_what_was_used_longest_ago():
-    loads = []
-    cache = ByteCache(lambda size: loads.append(size) or bytes(size), limit_bytes=10)
+def test_the_memory_cache_forgets_what_was_used_longest_ago():
+    loads, cache = [], MemoryCache(limit_bytes=10)
     for size in [4, 5, 4, 3, 4, 5, 11]:
-        assert cache.get(size) == bytes(size)
+        assert (cache.get(size) or loads.append(size) or cache.put(size, bytes(size))) == bytes(size)
         assert cache.held_bytes <= 10
     assert loads == [4, 5, 3, 5, 11]

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -28,3 +31,11 @@ def test_a_segment_counts_once_it_has_begun(durations_s, segment):
     ladder = Ladder((1.0,), tuple(durations_s), ((1,),) * len(durations_s))
     start_s = timeline_of(ladder, loops=True).start_s(segment)
     assert (ladder.segments_in(start_s), ladder.segments_in(start_s + 0.01)) == (segment, segment + 1)
+
+
+def test_ladders_timelines_and_sizes_import_nothing_slow():
+    imports = (
+        "import sys, abrlab.media.ladder, abrlab.media.timeline, abrlab.media.sizes; print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", imports], text=True).split()
+    assert not {"aiohttp", "asyncio", "ffmpeg", "numpy"} & set(loaded)

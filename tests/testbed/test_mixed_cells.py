@@ -8,6 +8,7 @@ from small_cells import BITRATES_KBPS, TABLE, fixed, simulate, small_cell, write
 
 import abrlab
 from abrlab.controller.plugins import SCHEDULERS
+from abrlab.media.formats.dash_writer import write_mpd
 
 GREEDY = {"policy": fixed(3), "rate": "4mbit"}
 BACKUP = {"name": "backup", "player": "bulk", "rate": "4mbit"}
@@ -55,9 +56,11 @@ def test_a_screen_takes_the_videos_own_heights_and_its_manifest_lists_no_more():
     groups = [{"name": "tv", "rate": "9mbit"}, {"name": "phone", "rate": "9mbit", "max_height": 360}]
     tv, phone = open_contents(abrlab.scenario_from_dict({"clients": groups})).values()
     assert phone.ladder.heights == tuple(height for height in tv.ladder.heights if height <= 360) != ()
-    assert phone.manifest("/", steered=False).count("video/$RepresentationID$/init") == 1
-    assert 'height="720"' in tv.manifest("/", steered=True)
-    assert 'height="720"' not in phone.manifest("/", steered=False) + phone.manifest("/", steered=True)
+    assert write_mpd(phone.presentation, "/", steered=False).count("video/$RepresentationID$/init") == 1
+    assert 'height="720"' in write_mpd(tv.presentation, "/", steered=True)
+    assert 'height="720"' not in write_mpd(phone.presentation, "/", steered=False) + write_mpd(
+        phone.presentation, "/", steered=True
+    )
     assert not phone.warnings
 
 

@@ -1,4 +1,4 @@
-"""Which URLs may be fetched, and which of them get the user's credentials."""
+"""Parsing an origin's URLs, and deciding which may be fetched and which get the user's credentials."""
 
 import re
 from base64 import b64encode
@@ -10,8 +10,7 @@ from urllib.parse import unquote_to_bytes, urlsplit
 from abrlab.credentials import HIDDEN
 from abrlab.errors import InputError, quote
 
-MOST_URL_CHARACTERS = 8192
-DEFAULT_TIMEOUT_S = 20.0
+MAX_URL_CHARACTERS = 8192
 
 _PORTS = {"http": 80, "https": 443}
 _HOST = re.compile(r"[a-z0-9_.-]{1,253}|[0-9a-f:.]{2,45}", re.ASCII)
@@ -19,7 +18,7 @@ _KEPT_AS_WRITTEN = "%/?:@!$&'()*+,;=~[]"
 
 
 class Url(NamedTuple):
-    """A URL taken apart once, so that the host that is checked is the host that is asked."""
+    """A URL that is parsed once, so that the host that is checked is the host that is contacted."""
 
     scheme: str
     host: str
@@ -27,13 +26,13 @@ class Url(NamedTuple):
     path: str
     query: str
     authorization: str
-    """The header for its user and password, if it has any."""
+    """The Authorization header for its user and password, if it has any."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """An error never quotes the text, in which no password could be told from the rest."""
-        if len(text) > MOST_URL_CHARACTERS:
-            raise InputError(f"the URL is past the limit of {MOST_URL_CHARACTERS:,} characters")
+        """An error never quotes the text, since it may contain a password."""
+        if len(text) > MAX_URL_CHARACTERS:
+            raise InputError(f"the URL is past the limit of {MAX_URL_CHARACTERS:,} characters")
         try:
             parts = urlsplit(text.strip())
             host, port = (parts.hostname or "").encode("idna").decode(), parts.port
@@ -47,6 +46,10 @@ class Url(NamedTuple):
             raise InputError("only URLs like http://host/path and https://host/path can be fetched")
         authorization = "" if parts.username is None else f"Basic {b64encode(user).decode()}"
         return cls(parts.scheme, host, port or _PORTS[parts.scheme], path, query, authorization)
+
+    @property
+    def server(self) -> tuple[str, str, int]:
+        return self.scheme, self.host, self.port
 
     @property
     def site(self) -> str:
@@ -68,7 +71,7 @@ def is_url(text: str) -> bool:
 
 
 def checked_url(text: str) -> str:
-    """The URL, without the letters that would end it within a message, where its query must stay hidden."""
+    """The URL with spaces and quotes escaped, so that all of its query is hidden when a message shows it."""
     Url.parse(text)
     return re.sub(r'[\s"]', lambda letter: escape(letter[0]), text.strip().partition("#")[0])
 
@@ -79,7 +82,7 @@ def checked_host(text: str) -> str:
 
 
 def parse_host(text: str) -> set[tuple[str, int]]:
-    """The host and ports that an entry of `origin_hosts` allows. With no port, it is the usual two."""
+    """The host and ports that an entry of `origin_hosts` allows. Without a port, those are 80 and 443."""
     if re.fullmatch(r"(https?://)?[^/?#@*\s]+/?", text):
         url = Url.parse(text if "://" in text else f"http://{text}")
         is_bare = "://" not in text and not re.search(r":\d+/?$", text)
@@ -90,11 +93,11 @@ def parse_host(text: str) -> set[tuple[str, int]]:
 
 
 class Access:
-    """The manifest's own server may be asked, and `other_hosts`. Only the first gets its credentials."""
+    """Allows the manifest's own server and `other_hosts`. Only the former gets the user and password."""
 
     def __init__(self, manifest: Url, other_hosts: Iterable[str], hosts_key: str) -> None:
         self._authorization, self._hosts_key = manifest.authorization, hosts_key
-        self._home = {manifest[:3]}
+        self._home = {manifest.server}
         self.is_signed = bool(manifest.query)
         """Whether the manifest's URL has a query, which may be an access token."""
         if manifest.port == _PORTS[manifest.scheme]:
@@ -102,7 +105,7 @@ class Access:
         self._others = {allowed for text in other_hosts for allowed in parse_host(text)}
 
     def check(self, url: Url) -> Url:
-        if url[:3] not in self._home and (url.host, url.port) not in self._others:
+        if url.server not in self._home and (url.host, url.port) not in self._others:
             raise InputError(
                 f"it leads to {url.scheme}://{url.site}, which is not the manifest's own server; "
                 f'if you trust that one, add "{url.site}" to {self._hosts_key}'
@@ -110,7 +113,7 @@ class Access:
         return url
 
     def authorization(self, url: Url) -> str:
-        return url.authorization or (self._authorization if url[:3] in self._home else "")
+        return url.authorization or (self._authorization if url.server in self._home else "")
 
     def hint_for_403(self, url: Url) -> str:
         if url.query:

@@ -1,7 +1,11 @@
-"""Users' MPDs: which Representations to play, and what each inherits. No media file is opened here."""
+"""Parsing a DASH manifest (MPD): which Representations to play, and what each inherits.
+
+No media file is opened here. `dash_reader.py` then finds each Representation's segments.
+"""
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -13,11 +17,12 @@ from defusedxml.ElementTree import fromstring
 
 from abrlab import limits
 from abrlab.errors import InputError, quote
+from abrlab.media.presentation import Rendition
 from abrlab.media.store import BaseUrls, UrlQuery
 
 URL_CHARACTERS = 4096
 _QUERY_INFOS = 8
-"""On one level. The standard allows one."""
+"""The most URL parameter elements that are read at one level."""
 
 _AMOUNT = r"(?:(\d{1,12}(?:[.,]\d{0,18})?)%s)?"
 _DURATION = re.compile(
@@ -33,7 +38,7 @@ _KNOWN_PROPERTIES = (_URL_PARAMETER_SCHEME, "urn:mpeg:mpegb:cicp:", "urn:mpeg:da
 
 
 class Programme(NamedTuple):
-    """What an AdaptationSet shows. A ladder never mixes two, or a switch of rung would change it."""
+    """What an AdaptationSet shows. A ladder never mixes two, since a switch would change the picture."""
 
     roles: frozenset[str]
     views: frozenset[str]
@@ -42,7 +47,7 @@ class Programme(NamedTuple):
 
     @property
     def rank(self) -> tuple[bool, bool]:
-        """The main one is lowest, then one that states no role."""
+        """A sort key: the main programme comes first, and then one that states no role."""
         return bool(self.roles - {"main"}), "main" not in self.roles
 
     def __str__(self) -> str:
@@ -52,14 +57,14 @@ class Programme(NamedTuple):
 @dataclass(frozen=True)
 class Representation:
     attributes: dict[str, str]
-    """Its own, over its AdaptationSet's."""
+    """Its own, and those that it inherits from its AdaptationSet."""
     levels: tuple[Element, ...]
     """Itself, its AdaptationSet and its Period."""
     base_urls: BaseUrls
     period_s: Fraction | None
     programme: Programme
     unknown_property: str | None
-    """The scheme of an EssentialProperty. DASH has a player leave out what it does not understand."""
+    """The scheme of an EssentialProperty that abrlab does not know. DASH then says to leave it out."""
     query_infos: tuple[Element, ...]
     """The elements that add URL parameters (DASH Annex I), from its own up to the MPD's."""
 
@@ -73,6 +78,16 @@ class Representation:
     @property
     def bandwidth_bps(self) -> int:
         return whole_number(self.attributes, "Representation", "bandwidth", 0)
+
+    @property
+    def rendition(self) -> Rendition:
+        stated, width, height = self.attributes, 0, 0
+        if self.kind == "video":
+            height = whole_number(stated, "Representation", "height", 0)
+            with suppress(InputError):  # The width is only passed on to players.
+                width = whole_number(stated, "Representation", "width", 0)
+        others = (stated.get(name, "") for name in ("frameRate", "sar", "audioSamplingRate"))
+        return Rendition(self.bandwidth_bps, stated.get("codecs", ""), width, height, *others)
 
     @property
     def kind(self) -> str:
@@ -91,13 +106,13 @@ class Representation:
 
     @property
     def family(self) -> tuple[bool, bool, str]:
-        """Rungs of one family can follow each other. The lowest sorts first: MP4, then H.264 or AAC."""
+        """A player can switch within a family. Preferred ones sort first: MP4, then H.264 or AAC."""
         codec = self.attributes.get("codecs", "")[:3].lower().replace("hev", "hvc") or "avc"
         return not self.is_mp4, codec not in ("avc", "mp4"), codec
 
 
-def read_mpd(text: str) -> tuple[list[Representation], Representation | None, list[str]]:
-    """The video rungs in the file's order, the audio, and warnings of other video that was left out."""
+def parse_mpd(text: str) -> tuple[list[Representation], Representation | None, list[str]]:
+    """The video rungs in the file's order, the audio, and warnings about video that was left out."""
     root = _parse(text)
     period = _only_period(root)
     found = list(_representations(root, period))
@@ -108,11 +123,11 @@ def read_mpd(text: str) -> tuple[list[Representation], Representation | None, li
     family = min(each.family for each in video)
     video = [each for each in video if each.family == family]
     limits.check_limit("rungs", len(video), limits.RUNGS)
-    # abrlab's manifests announce nothing but MP4.
+    # abrlab's own manifests list only MP4.
     audio = [each for each in audio if each.is_mp4 and each.unknown_property is None]
     if not audio:
         return video, None, warnings
-    # The cheapest of the first language, since audio shares the link with the video under study.
+    # Take the lowest bitrate of the first language, since audio shares the link with the video under study.
     first = min(audio, key=lambda each: (each.programme.rank, each.family))
     alike = [each for each in audio if each.levels[1] is first.levels[1] and each.family == first.family]
     return video, min(alike, key=lambda each: each.bandwidth_bps), warnings
@@ -152,12 +167,14 @@ def whole_number(attributes: dict[str, str], element: str, name: str, default: i
 
 
 def _parse(text: str) -> Element:
-    # The text is decoded already, and an XML declaration after a blank line is a common slip.
+    # The text is decoded already, and an XML declaration after a blank line is a common mistake.
     body = re.sub(r"\A(\s*)<\?xml[^>]*>", r"\1", text)
     try:
         root: Element = fromstring(body)
     except DefusedXmlException:
-        raise InputError("it declares XML entities, and the limit is none; write their text out") from None
+        raise InputError(
+            "it declares XML entities, which are not allowed; replace them with their text"
+        ) from None
     except (ParseError, ValueError) as error:
         raise InputError(f"this is not XML ({error}); name a DASH manifest (.mpd)") from None
     for element in root.iter():
@@ -274,3 +291,41 @@ def _seconds(element: Element, name: str) -> Fraction | None:
     return sum(
         (amount * unit for amount, unit in zip(amounts, (86_400, 3600, 60, 1), strict=True)), Fraction()
     )
+
+
+def parse_segment_timeline(
+    timeline: Element, period_end: int | None
+) -> tuple[list[int], dict[int | Fraction, int]]:
+    """The segments' boundaries, and the length of each gap by the tick at which it ends.
+
+    A gap between two segments counts towards the first, so that later ones keep their times.
+    """
+    entries = timeline.findall("S")
+    times = [0]
+    gaps: dict[int | Fraction, int] = {}
+    for position, entry in enumerate(entries):
+        start, step = _start(entry, times[-1]), whole_number(entry.attrib, "S", "d")
+        if not step or (len(times) > 1 and start <= times[-2]):
+            raise InputError(
+                f"entry {position + 1} of the SegmentTimeline does not advance; correct its t or d"
+            )
+        if entry.get("r", "").strip().startswith("-"):
+            until = _start(entries[position + 1]) if position + 1 < len(entries) else period_end
+            if until is None:
+                raise InputError('S@r="-1" repeats without end; add MPD@mediaPresentationDuration')
+            count = max(-((start - until) // step), 1)
+        else:
+            count = whole_number(entry.attrib, "S", "r", 0) + 1
+        limits.check_limit("segments", len(times) - 1 + count, limits.SEGMENTS)
+        if start > times[-1]:
+            gaps[start] = start - times[-1]
+        times[-1:] = range(start, start + count * step + 1, step)
+    return times, gaps
+
+
+def _start(entry: Element, default: int | None = None) -> int:
+    """Some packagers begin audio just before 0, to allow for the encoder's delay."""
+    text = entry.get("t", "").strip()
+    if text.startswith("-"):
+        return -whole_number({"t": text[1:]}, "S", "t")
+    return whole_number(entry.attrib, "S", "t", default)

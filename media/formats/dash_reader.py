@@ -1,32 +1,51 @@
-"""Where a Representation's segments are: SegmentTemplate, SegmentList or SegmentBase."""
+"""Reading DASH: finding each Representation's segments from SegmentTemplate, SegmentList or SegmentBase."""
 
 import math
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import partial
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from xml.etree.ElementTree import Element
 
 from abrlab import limits
 from abrlab.errors import InputError, quote
-from abrlab.media.indexed_file import header_of, read_indexed
-from abrlab.media.mpd_reader import URL_CHARACTERS, Representation, whole_number
-from abrlab.media.segment_times import PERIOD_ROUNDING_S, MediaClock, read_timeline, within_period
-from abrlab.media.store import MediaStore, Span, Unavailable
-from abrlab.media.track import Times, Track
+from abrlab.media.formats import mp4
+from abrlab.media.formats.mpd import (
+    URL_CHARACTERS,
+    Representation,
+    parse_mpd,
+    parse_segment_timeline,
+    whole_number,
+)
+from abrlab.media.presentation import SEGMENTS_OF_ALL_RUNGS, Span, Times, Track, Tracks
+from abrlab.media.store import MediaStore, Unavailable
 
 _FORMS = ("SegmentTemplate", "SegmentList", "SegmentBase")
 _IDENTIFIER = re.compile(r"\$(\w*)(?:%0?(\d{0,2})([diuxXo]))?\$", re.ASCII)
 _PRIMING_SAMPLES = range(8192)
 _USUAL_PRIMING_SAMPLES = (0, 1024, 2048, 312, 256)
-"""Of ffmpeg's encoders for AAC, Opus and AC-3. An origin is asked for no others."""
+"""The delays of ffmpeg's AAC, Opus and AC-3 encoders. Only these are tried on an origin."""
 _USUAL_AUDIO_BPS = 128_000
-_NEAR = 0.1
-"""Within this share of `@duration`, a segment is as long as stated."""
+_DURATION_TOLERANCE = 0.1
+"""A segment whose duration is within this share of `@duration` counts as matching it."""
+_PERIOD_ROUNDING_S = Fraction(1, 10)
+"""ffmpeg rounds the length of a Period down by up to this much."""
 
 
-def find_track(representation: Representation, store: MediaStore) -> Track:
+def read_dash(manifest: str, store: MediaStore) -> Tracks:
+    rungs, audio, warnings = parse_mpd(manifest)
+    video = []
+    for representation in rungs:
+        video.append(_find_track(representation, store))
+        limits.check_limit(
+            "segments of all rungs", len(video[-1].segments) * len(rungs), SEGMENTS_OF_ALL_RUNGS
+        )
+    return Tracks(video, _find_track(audio, store) if audio else None, warnings)
+
+
+def _find_track(representation: Representation, store: MediaStore) -> Track:
     try:
         return _Addressing(representation, store).track()
     except InputError as error:
@@ -34,7 +53,7 @@ def find_track(representation: Representation, store: MediaStore) -> Track:
 
 
 class _Addressing:
-    """The innermost of the three forms, with what it inherits from the levels around it."""
+    """A Representation's addressing: the innermost of the three forms, with what it inherits."""
 
     def __init__(self, representation: Representation, store: MediaStore) -> None:
         self._representation, self._store = representation, store
@@ -58,7 +77,7 @@ class _Addressing:
         if self._form == "SegmentBase":
             index = self._span("", self._attributes.get("indexRange"))
             file = self._store.exact(self._span("", None))
-            indexed, timescale, times = read_indexed(self._store, file, index.offset)
+            indexed, timescale, times = mp4.read_indexed(self._store, file, index.offset)
             segment: Callable[[int], Span] = indexed.__getitem__
         else:
             stated = self._times(self._most_segments)
@@ -69,24 +88,37 @@ class _Addressing:
         if len(times) < 2:
             raise InputError(f"its {self._form} names no segments; list at least one")
         period_start = self._offset * timescale // self._timescale
-        kept, end = within_period(times, timescale, period_start, representation.period_s)
+        kept, end = _within_period(times, timescale, period_start, representation.period_s)
         segments = [self._sized(segment(n), float(times[n + 1] - times[n]) / timescale) for n in kept]
         largest = max(span.length for span in segments)
         limits.check_limit("the largest segment's bytes", largest, limits.SEGMENT_BYTES)
+        boundaries = [*times[kept.start : kept.stop], end]
+        self._warn_if_short(boundaries, timescale)
         return Track(
+            representation.attributes.get("id", ""),
             representation.kind,
-            representation.attributes,
-            init or header_of(self._store, segments[0].path),
+            representation.rendition,
+            init or mp4.init_of(self._store, segments[0].path),
             segments,
             timescale,
-            [*times[kept.start : kept.stop], end],
+            boundaries,
             period_start,
             end < times[kept.stop],
             tuple(self._warnings),
             self._gaps,
         )
 
+    def _warn_if_short(self, times: Times, timescale: int) -> None:
+        """Warn if the track ends more than one segment before its Period does."""
+        period_s, listed_s = self._representation.period_s, Fraction(times[-1] - times[0], timescale)
+        if period_s and listed_s + max(b - a for a, b in pairwise(times)) / timescale < period_s:
+            self._warnings.append(
+                f"the Period lasts {float(period_s):g} s, but it lists only {float(listed_s):g} s of video; "
+                "abrlab plays those"
+            )
+
     def _sized(self, span: Span, seconds: float) -> Span:
+        """The span, with a length estimated from the bitrate if the true one is not known."""
         if not span.is_estimate:
             return span
         rate_bps = self._representation.bandwidth_bps
@@ -108,13 +140,13 @@ class _Addressing:
         early = 0
         is_by_time = "$Time" in self._attributes.get("media", "")
         if self._representation.kind == "audio" and number == stated[0] == 0 and is_by_time:
-            # ffmpeg lists the first sound at 0, but names its file by the encoder's delay, as in "-1024".
+            # ffmpeg lists the first segment at 0, but names its file by the encoder delay, as in "-1024".
             delays = _USUAL_PRIMING_SAMPLES if self._store.is_remote else _PRIMING_SAMPLES
             early = next((delay for delay in delays if self._exists(stated, 0, delay)), 0)
         return self._span(self._media(stated, number, early), None)
 
     def _media(self, stated: Times, number: int, early: int = 0) -> str:
-        """A template's URL. The media may have more segments than `@duration` implies."""
+        """The template's URL for a segment. The media may have more segments than `@duration` implies."""
         time = (
             stated[number] if number < len(stated) - 1 else self._offset + number * self._positive("duration")
         )
@@ -122,68 +154,68 @@ class _Addressing:
 
     def _exists(self, stated: Times, number: int, early: int = 0) -> bool:
         is_listed = self._form == "SegmentList"
-        return is_listed or self._store.holds(self._url(self._media(stated, number, early)))
+        return is_listed or self._store.exists(self._url(self._media(stated, number, early)))
 
     def _refuse_one_file(self, stated: Times) -> None:
         if self._url(self._media(stated, 0)) == self._url(self._media(stated, 1)):
             raise InputError("SegmentTemplate@media gives every segment one file; add $Number$ or $Time$")
 
     def _measured_times(self, stated: Times, init: Span | None) -> tuple[int, Times] | None:
-        """Without a timeline, the media's own timestamps settle how long its segments are."""
+        """Without a timeline, the media's own timestamps determine the segments' durations."""
         store, representation = self._store, self._representation
         if self._children("SegmentTimeline") or len(stated) < 2:
             return None
         if not (store.is_remote or self._exists(stated, 0)):
             return None
-        init = init or header_of(store, self._segment(stated, 0).path)
-        clock = init and MediaClock(store, init, representation.kind)
-        if not (clock and (timescale := clock.timescale)):
+        init = init or mp4.init_of(store, self._segment(stated, 0).path)
+        reader = init and mp4.TimestampReader(store, init, representation.kind)
+        if not (reader and (timescale := reader.timescale)):
             return None
         try:
-            ticks = (store.is_remote and self._even_ticks(stated, clock)) or self._all_ticks(stated, clock)
+            ticks = (store.is_remote and self._even_ticks(stated, reader)) or self._all_ticks(stated, reader)
         except Unavailable as error:
-            self._warnings.append(f"{self._form}@duration is taken on trust, since {error}")
+            self._warnings.append(f"{self._form}@duration could not be verified, since {error}")
             return None
         if not ticks:
             return None
         count, total_s = len(ticks) - 1, Fraction(ticks[-1], timescale)
         stated_s = Fraction(stated[1] - stated[0], self._timescale)
         due_s = representation.period_s or Fraction(stated[-1] - stated[0], self._timescale)
-        if count < len(stated) - 1 and total_s + stated_s <= due_s + PERIOD_ROUNDING_S:
+        if count < len(stated) - 1 and total_s + stated_s <= due_s + _PERIOD_ROUNDING_S:
             return None  # Files are missing.
         mean_s = ticks[-2] / timescale / (count - 1) if count > 1 else max(total_s, stated_s)
-        if not math.isclose(mean_s, stated_s, rel_tol=_NEAR):
+        if not math.isclose(mean_s, stated_s, rel_tol=_DURATION_TOLERANCE):
             self._warnings.append(
                 f"{self._form}@duration says {float(stated_s):.4g} s, but the segments' own timestamps say "
-                f"{float(mean_s):.4g} s on average; abrlab goes by the timestamps"
+                f"{float(mean_s):.4g} s on average; abrlab uses the timestamps"
             )
         return timescale, [self._offset * timescale // self._timescale + tick for tick in ticks]
 
-    def _all_ticks(self, stated: Times, clock: MediaClock) -> list[int] | None:
+    def _all_ticks(self, stated: Times, reader: mp4.TimestampReader) -> list[int] | None:
         most = limits.SEGMENTS if self._most_segments is None else self._most_segments
         numbers = takewhile(partial(self._exists, stated), range(most))
-        return clock.measure((self._segment(stated, n) for n in numbers), self._representation.period_s)
+        return reader.measure((self._segment(stated, n) for n in numbers), self._representation.period_s)
 
-    def _even_ticks(self, stated: Times, clock: MediaClock) -> list[int] | None:
-        """Boundaries at even steps, if the first segment and the last bear `@duration` out."""
-        step = float(stated[1] - stated[0]) * clock.timescale / self._timescale
-        first, last_number = clock.extent(self._segment(stated, 0)), len(stated) - 2
-        if not (first and math.isclose(first.stop - first.start, step, rel_tol=_NEAR)):
+    def _even_ticks(self, stated: Times, reader: mp4.TimestampReader) -> list[int] | None:
+        """Evenly spaced boundaries, if the first and last segments confirm `@duration`."""
+        step = float(stated[1] - stated[0]) * reader.timescale / self._timescale
+        first, last_number = reader.extent(self._segment(stated, 0)), len(stated) - 2
+        if not (first and math.isclose(first.stop - first.start, step, rel_tol=_DURATION_TOLERANCE)):
             return None
         try:
-            last = clock.extent(self._segment(stated, last_number))
+            last = reader.extent(self._segment(stated, last_number))
         except Unavailable as error:
             if not (error.is_missing and stated[-1] - stated[-2] < stated[1] - stated[0]):
                 raise
-            last_number -= 1  # The Period outlasts this track by a moment.
-            last = clock.extent(self._segment(stated, last_number))
+            last_number -= 1  # The Period is slightly longer than this track.
+            last = reader.extent(self._segment(stated, last_number))
         if not last or abs((between := last.start - first.start) - last_number * step) > step / 2:
             return None
         starts = (round(n * between / last_number) for n in range(last_number))
         return [*starts, between, last.stop - first.start]
 
     def _checked(self, times: Times) -> Times:
-        """Nominal times that nothing confirms have to agree with the files and with the Period."""
+        """Nominal times that no timestamps confirm must agree with the files and with the Period."""
         count, period_s = len(times) - 1, self._representation.period_s
         if self._children("SegmentTimeline") or not count:
             return times
@@ -192,13 +224,13 @@ class _Addressing:
         if self._representation.kind == "video" and period_s and listed_s + step_s < period_s:
             raise InputError(
                 f"its {count} segments of {step_s:g} s make {listed_s:g} s, but the Period lasts "
-                f"{float(period_s):g} s, and the media has no MP4 timestamps to settle it; "
-                f"mend {self._form}@duration or the Period's length, or use a SegmentTimeline"
+                f"{float(period_s):g} s, and the media has no MP4 timestamps to show which is right; "
+                f"correct {self._form}@duration or the Period's length, or use a SegmentTimeline"
             )
-        # A Period that outlasts this track by a moment implies a short last segment that was never made.
+        # A Period that is slightly longer than the track implies a last segment that may not exist.
         if times[-1] - times[-2] < step and not self._exists(times, count - 1):
             count -= 1
-        # On an origin, a missing file costs only the viewers who want it.
+        # On an origin, a missing file affects only the viewers who request it.
         if not self._store.is_remote and self._exists(times, 0) and not self._exists(times, count - 1):
             missing = next(self._media(times, n) for n in range(count) if not self._exists(times, n))
             raise InputError(
@@ -212,7 +244,9 @@ class _Addressing:
         period_s = self._representation.period_s
         length = period_s * self._timescale if period_s else None
         for timeline in self._children("SegmentTimeline"):
-            times, self._gaps = read_timeline(timeline, self._offset + math.ceil(length) if length else None)
+            times, self._gaps = parse_segment_timeline(
+                timeline, self._offset + math.ceil(length) if length else None
+            )
             return times if most is None else times[: max(most, 0) + 1]
         if length and most == 1 and "duration" not in self._attributes:
             return [self._offset, self._offset + length]
@@ -259,7 +293,7 @@ class _Addressing:
                 return Span(file.path, first, last - first + 1)
         raise InputError(
             f"the byte range {quote(byte_range)} is not within {quote(url)} "
-            f"(0-{self._store.size(file.path) - 1}); mend the range, or copy the file again"
+            f"(0-{self._store.size(file.path) - 1}); correct the range, or copy the file again"
         )
 
     def _children(self, tag: str) -> list[Element]:
@@ -272,3 +306,17 @@ class _Addressing:
         if number := self._number(name, default):
             return number
         raise InputError(f"{self._form}@{name} is 0; it must be above 0")
+
+
+def _within_period(
+    times: Times, timescale: int, start: int, period_s: Fraction | None
+) -> tuple[range, int | Fraction]:
+    """The segments that play in a Period that begins at the tick `start`, and when the last of them stops."""
+    count, slack = len(times) - 1, _PERIOD_ROUNDING_S * timescale
+    if not period_s or times[-1] - times[0] <= period_s * timescale + slack:
+        return range(count), times[-1]
+    if not times[0] - period_s * timescale < start < times[-1]:
+        start = int(times[0])  # The manifest lacks a presentationTimeOffset.
+    first, end = max(bisect_right(times, start) - 1, 0), start + period_s * timescale
+    stop = min(bisect_left(times, end), count)
+    return range(first, stop), times[stop] if times[stop] <= end + slack else end

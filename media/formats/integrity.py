@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import NamedTuple
 
-from abrlab.media import boxes, fragments
+from abrlab.media.formats import mp4
 
 _TOP_LEVEL_BOXES = b"ftyp styp moov sidx moof mdat free skip mfra uuid".split()
 _UNKNOWN_BOX_BYTES = 2**24
@@ -47,7 +47,7 @@ def container_of(data: bytes) -> str:
     """`MP4`, `WebM` or `MPEG-TS`, judging by the first bytes."""
     if int.from_bytes(data[:4]) in (_WEBM_HEADER, _WEBM_CLUSTER):
         return "WebM"
-    if (box := boxes.header(data, 0, len(data))) and _is_plausible(box):
+    if (box := mp4.header(data, 0, len(data))) and _is_plausible(box):
         return "MP4"
     if len(data) >= _TS_PACKET_BYTES and set(data[::_TS_PACKET_BYTES]) == {0x47} and data[3] < 0x40:
         return "MPEG-TS"
@@ -61,7 +61,7 @@ def check_excerpt(data: bytes, bytes_to_end: int | None) -> None:
     """Check a part of a file that begins at a box. The file ends after `bytes_to_end`, if that is known."""
     if container_of(data) == "MP4":
         end = _check_boxes(data)
-        last = [box.kind for box in boxes.children(data)][-1:] if len(data) == bytes_to_end else []
+        last = [box.kind for box in mp4.children(data)][-1:] if len(data) == bytes_to_end else []
         if end > (bytes_to_end or end) or last in ([b"ftyp"], [b"styp"], [b"moof"]):
             raise BadMedia("the file is cut short")
 
@@ -71,7 +71,7 @@ def check_init(data: bytes) -> None:
     if container == "MP4":
         _check_boxes(data)
         with _reading_boxes():
-            is_complete = bool(boxes.timescales(data))
+            is_complete = bool(mp4.timescales(data))
     elif container == "WebM":
         is_complete = _WEBM_TRACKS in _webm_elements(data, is_init=True)
     else:
@@ -102,14 +102,14 @@ def check_segment(data: bytes, init: bytes, is_byte_range: bool = False) -> None
 def timing_of(data: bytes, init: bytes) -> Timing | None:
     """None if the segment is not MP4, or has no timestamps."""
     with _reading_boxes():
-        scales = boxes.timescales(init)
-        track_id = boxes.track_handled_by(init, b"vide") or next(iter(scales), 0)
+        scales = mp4.timescales(init)
+        track_id = mp4.track_handled_by(init, b"vide") or next(iter(scales), 0)
         if not (scale := scales.get(track_id)):
             return None
-        runs = [run for run in fragments.sample_runs(data) if run.track_id == track_id]
-        usual = boxes.usual_durations(init)
-        ticks = [each for run in runs for each in run.durations(data, usual) if each]
-        start_s = fragments.decode_start_s(data, {track_id: scale})
+        runs = [run for run in mp4.sample_runs(data) if run.track_id == track_id]
+        defaults = mp4.default_durations(init)
+        ticks = [each for run in runs for each in run.durations(data, defaults) if each]
+        start_s = mp4.decode_start_s(data, {track_id: scale})
     if start_s is None or not ticks:
         return None
     count = len({run.fragment for run in runs})
@@ -124,7 +124,7 @@ def _reading_boxes() -> Iterator[None]:
         raise BadMedia(_DAMAGED) from None
 
 
-def _is_plausible(box: boxes.Box) -> bool:
+def _is_plausible(box: mp4.Box) -> bool:
     is_named = box.kind.replace(b" ", b"").isalnum()
     return box.kind in _TOP_LEVEL_BOXES or (is_named and box.end - box.start < _UNKNOWN_BOX_BYTES)
 
@@ -133,7 +133,7 @@ def _check_boxes(data: bytes) -> int:
     """Check the top-level boxes, and return where the last one ends, which may be past the data."""
     at = 0
     while at + 8 <= len(data):
-        box = boxes.header(data, at, len(data))
+        box = mp4.header(data, at, len(data))
         if box is None and at + 16 > len(data):
             return at + 16  # The data ends within a 64-bit size.
         if box is None or not _is_plausible(box):
@@ -145,13 +145,13 @@ def _check_boxes(data: bytes) -> int:
     return at
 
 
-def _check_contents(data: bytes, box: boxes.Box, depth: int = 0) -> None:
+def _check_contents(data: bytes, box: mp4.Box, depth: int = 0) -> None:
     if box.kind == b"sidx":
-        index = boxes.segment_index(data, box)
+        index = mp4.segment_index(data, box)
         if not (index.timescale and all(size for _, size, _ in index.references)):
             raise BadMedia("the segment index is damaged")
     elif box.kind in _CONTAINER_BOXES:
-        children = list(boxes.children(data, box.body, box.end))
+        children = list(mp4.children(data, box.body, box.end))
         is_filled = children and box.end - children[-1].end < 8
         if not is_filled or depth > len(_CONTAINER_BOXES) or not all(any(each.kind) for each in children):
             raise BadMedia(_DAMAGED)
@@ -161,21 +161,21 @@ def _check_contents(data: bytes, box: boxes.Box, depth: int = 0) -> None:
 
 def _check_fragments(data: bytes, init: bytes) -> None:
     """Each `moof` must be followed by an `mdat` that holds the samples which it lists."""
-    found = [box for box in boxes.children(data) if box.kind in (b"styp", b"sidx", b"moof", b"mdat")]
-    runs, tracks = fragments.sample_runs(data), boxes.tracks(init)
+    found = [box for box in mp4.children(data) if box.kind in (b"styp", b"sidx", b"moof", b"mdat")]
+    runs, tracks = mp4.sample_runs(data), mp4.tracks(init)
     if not found or found[-1].kind != b"mdat" or not any(run.samples for run in runs):
-        is_init = boxes.find(data, b"moov") and not found
+        is_init = mp4.find(data, b"moov") and not found
         raise BadMedia(
             "the server sends an initialisation segment instead of media" if is_init else CUT_SHORT
         )
     if tracks and not any(run.track_id in tracks for run in runs):
         raise BadMedia("the segment belongs to another track")
-    codecs = (entry.kind for track in tracks.values() for entry in boxes.sample_entries(init, track))
+    codecs = (entry.kind for track in tracks.values() for entry in mp4.sample_entries(init, track))
     may_be_zeros = any(codec in _PCM_CODECS for codec in codecs)
     for run in runs:
-        at = run.data_start(data)
-        for size in run.sizes(data) if at is not None else ():
-            assert at is not None
+        if (at := run.data_start(data)) is None:
+            continue
+        for size in run.sizes(data):
             if at + size > found[-1].end:
                 raise BadMedia(CUT_SHORT)
             # No compressed frame begins with this many zeros, but a file that is still being copied does.
