@@ -99,7 +99,7 @@ TrueSizes = Mapping[int, Mapping[int, int]]
 class _EstimatedLadder(Ladder):
     """Its fields hold estimates, and never change. `sizes` prefers a true size where one is known."""
 
-    _true_sizes: TrueSizes = MappingProxyType({})
+    _true_sizes: TrueSizes = MappingProxyType({})  # for a copy made by `dataclasses.replace`
 
     def sizes(self, segment: int) -> tuple[int, ...]:
         known = self._true_sizes.get(segment % self.segment_count, {})

@@ -15,8 +15,8 @@ from abrlab.server.hub import Hub
 from abrlab.server.pacing import Pacer
 from abrlab.server.radio.transports.contract import Transfer, TransferState
 from abrlab.server.ranges import WHOLE, ByteRange, parse_range
+from abrlab.server.remote_body import RemoteBody
 from abrlab.server.session import Session
-from abrlab.server.supply import Supply
 
 WRITE_TIMEOUT_S = 30.0
 """A viewer that reads nothing for this long loses its connection."""
@@ -36,11 +36,11 @@ class Resource:
     """None for a video segment whose rung the policy has yet to choose."""
     steered: bool = False
     chosen_by: str = "player"
-    supply: Supply | None = None
+    remote: RemoteBody | None = None
     """Set if the body comes from an origin. `sizes_bytes` and `read` are then its own."""
 
-    def supplied(self, supply: Supply) -> "Resource":
-        return replace(self, sizes_bytes=supply.sizes_bytes, read=supply.read, supply=supply)
+    def from_origin(self, remote: RemoteBody) -> "Resource":
+        return replace(self, sizes_bytes=remote.sizes_bytes, read=remote.read, remote=remote)
 
     @classmethod
     def of(cls, body: bytes, content_type: str) -> "Resource":
@@ -74,8 +74,8 @@ async def deliver(hub: Hub, session: Session, request: web.Request, resource: Re
         if is_head or wanted not in (None, WHOLE):
             if resource.segment is not None and resource.rung is None:
                 await _choose_rung(hub, session, resource)
-            if resource.supply:
-                await resource.supply.wait_for(resource.rung or 0)
+            if resource.remote:
+                await resource.remote.wait_for(resource.rung or 0)
         if is_head:
             size_bytes = resource.sizes_bytes[resource.rung or 0]
             headers = _framing(resource, size_bytes, None)[1] | _hints(hub, session, resource, resource.rung)
@@ -120,8 +120,8 @@ def _queue(
     transfer = Transfer(
         sizes_bytes, pacer.progressed, resource.segment, resource.rung, resource.chosen_by, fills
     )
-    if resource.supply and sizes_bytes is resource.sizes_bytes:
-        transfer.stock = partial(resource.supply.stock, failed=pacer.fail)
+    if resource.remote and sizes_bytes is resource.sizes_bytes:
+        transfer.on_rung_chosen = partial(resource.remote.hold_until_fetched, failed=pacer.fail)
     session.station.request(transfer, hub.clock.now_s)
     return transfer, pacer
 

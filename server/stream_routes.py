@@ -21,8 +21,8 @@ from abrlab.server.delivery import Resource, answer_before_joining, deliver
 from abrlab.server.hints import OPEN_HEADERS
 from abrlab.server.hub import Hub
 from abrlab.server.radio.transports.table import spread_rungs
+from abrlab.server.remote_body import RemoteBody
 from abrlab.server.session import Session
-from abrlab.server.supply import Supply
 
 Handler = Callable[[Hub, web.Request], Awaitable[web.StreamResponse]]
 
@@ -133,8 +133,8 @@ async def _steered_segment(hub: Hub, request: web.Request) -> web.StreamResponse
     ladder = session.station.viewer.group.ladder
     resource = Resource(ladder.sizes(segment), read, segment=segment, steered=True)
     if content.is_remote:
-        resource = resource.supplied(
-            Supply(resource.sizes_bytes, lambda rung: content.fetch("steered", rungs[rung], segment))
+        resource = resource.from_origin(
+            RemoteBody(resource.sizes_bytes, lambda rung: content.fetch("steered", rungs[rung], segment))
         )
     if segment in session.steered_rungs:
         resource.rung, resource.chosen_by = session.steered_rungs[segment]
@@ -151,7 +151,9 @@ async def _chosen_segment(hub: Hub, request: web.Request) -> web.StreamResponse:
         sizes_bytes, lambda _: content.video_segment(chosen, segment), segment=segment, rung=nearest
     )
     if content.is_remote:
-        resource = resource.supplied(Supply(sizes_bytes, lambda _: content.fetch("video", chosen, segment)))
+        resource = resource.from_origin(
+            RemoteBody(sizes_bytes, lambda _: content.fetch("video", chosen, segment))
+        )
     return await deliver(hub, session, request, resource)
 
 
@@ -165,8 +167,8 @@ async def _audio_segment(hub: Hub, request: web.Request) -> web.StreamResponse:
         raise web.HTTPNotFound(text=f"The audio has segments 0 to {count - 1}.")
     session = _updated_session(hub, request, None, steered=True)
     if content.is_remote and content.has_audio:
-        supply = Supply((content.audio_size(segment),), lambda _: content.fetch("audio", 0, segment))
-        return await deliver(hub, session, request, Resource.of(b"", "audio/mp4").supplied(supply))
+        remote = RemoteBody((content.audio_size(segment),), lambda _: content.fetch("audio", 0, segment))
+        return await deliver(hub, session, request, Resource.of(b"", "audio/mp4").from_origin(remote))
     return await deliver(hub, session, request, Resource.of(content.audio_segment(segment), "audio/mp4"))
 
 

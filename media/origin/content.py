@@ -24,7 +24,7 @@ from abrlab.media.formats import integrity
 from abrlab.media.ladder import Ladder, with_true_sizes
 from abrlab.media.manifest import PackagedContent, SegmentKey
 from abrlab.media.origin.client import DEFAULT_TIMEOUT_S, Client, FetchError, Request, Response
-from abrlab.media.origin.fetcher import HEADER_BYTES, Fetcher, SharedTasks, complete
+from abrlab.media.origin.fetcher import HEADER_BYTES, OriginFetcher, SharedTasks, complete
 from abrlab.media.origin.urls import Access, Url, checked_url
 from abrlab.media.presentation import Span
 from abrlab.media.store import BaseUrls, MediaStore, Unavailable, UrlQuery, file_name
@@ -73,7 +73,7 @@ def _open(address: Url, client: Client) -> Content:
             manifest = runner.run(client.get([address], Request(limits.MANIFEST_BYTES), _check_manifest))
             client.access.is_signed |= bool(manifest.url.query)
             text = text_of(manifest.body, str(address), limits.MANIFEST_BYTES)
-            fetcher = Fetcher(client, manifest)
+            fetcher = OriginFetcher(client, manifest)
             return OriginContent(text, str(address), OriginStore(fetcher, manifest.url, runner), fetcher)
         finally:
             runner.run(client.close())
@@ -98,7 +98,7 @@ async def _check_manifest(response: Response) -> None:
 class OriginContent(PackagedContent):
     is_remote = True
 
-    def __init__(self, manifest: str, name: str, store: MediaStore, fetcher: Fetcher) -> None:
+    def __init__(self, manifest: str, name: str, store: MediaStore, fetcher: OriginFetcher) -> None:
         super().__init__(manifest, name, store)
         self._fetcher, self._fetches, self._memory = fetcher, SharedTasks(), MemoryCache(_MEMORY_BYTES)
         spans = [span for rung in self._rungs for span in rung.track.segments]
@@ -147,7 +147,7 @@ class OriginStore(MediaStore):
 
     is_remote = True
 
-    def __init__(self, fetcher: Fetcher, manifest: Url, runner: asyncio.Runner) -> None:
+    def __init__(self, fetcher: OriginFetcher, manifest: Url, runner: asyncio.Runner) -> None:
         self._fetcher, self._manifest, self._runner = fetcher, manifest, runner
         self.manifest_query = manifest.query
         self._deadline_s = monotonic() + TIMEOUTS_TO_OPEN * fetcher.client.timeout_s

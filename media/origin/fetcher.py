@@ -40,7 +40,7 @@ _HEADROOM = 0.05
 """Pruning frees this share of the cache's limit, and is not repeated until that has been filled."""
 
 
-class Fetcher:
+class OriginFetcher:
     """Fetches the files of one manifest. A span's path is the URL of its first mirror."""
 
     def __init__(self, client: Client, manifest: Response) -> None:

@@ -15,10 +15,10 @@ from typing import Any
 import aiohttp
 
 from abrlab.errors import RunError
+from abrlab.media.formats.dash_writer import video_urls
 from abrlab.media.timeline import Timeline
 from abrlab.server.client.fetcher import RETRY_S, Fetcher, Request
 from abrlab.server.client.player import Player
-from abrlab.media.formats.dash_writer import video_urls
 from abrlab.server.cmcd import write_cmcd
 from abrlab.server.hints import ARRIVAL_HEADER, RUNG_HEADER
 from abrlab.storage import writing

@@ -13,7 +13,7 @@ from small_cells import fixed
 
 import abrlab
 from abrlab.media.manifest import open_manifest
-from abrlab.server.supply import Supply
+from abrlab.server.remote_body import RemoteBody
 
 SECOND = "chunk-stream1-00002.m4s"
 TWO_GROUPS = [{"policy": fixed(0)}, {"name": "b", "policy": fixed(1)}]
@@ -115,7 +115,7 @@ async def test_a_body_that_was_sent_is_freed_without_a_collection(origin):
             home = await server.new_viewer()
             for segment in range(6):
                 await server.fetch(f"{home}steered/{segment}.m4s")
-            assert sum(isinstance(each, Supply) for each in gc.get_objects()) <= 1
+            assert sum(isinstance(each, RemoteBody) for each in gc.get_objects()) <= 1
     finally:
         gc.enable()
 

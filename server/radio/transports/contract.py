@@ -68,7 +68,7 @@ class Transfer:
     """False for a repeated segment, or for a part of one that does not complete it."""
     taken_whole: bool = False
     """If set, `on_progress` is called only when it ends."""
-    stock: Callable[["Transfer"], None] | None = None
+    on_rung_chosen: Callable[["Transfer"], None] | None = None
     """Called whenever a rung is chosen, before any airtime is used. It may change the size or the state."""
 
     state: TransferState = READY
@@ -327,8 +327,8 @@ class Station(ABC):
     def _make_current(self, transfer: Transfer) -> None:
         """Schedulers see the current transfer. Audio appears to them as committed bytes of the last rung."""
         viewer = self.viewer
-        if transfer.stock:
-            transfer.stock(transfer)
+        if transfer.on_rung_chosen:
+            transfer.on_rung_chosen(transfer)
             if transfer.state is not READY:
                 self.current = None
                 self._show_nothing()

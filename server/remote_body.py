@@ -1,4 +1,4 @@
-"""One request's segment, when it has to come from an origin first."""
+"""The body of a response that must first be fetched from an origin."""
 
 import asyncio
 from asyncio import Future
@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from abrlab.server.radio.transports.contract import Transfer, TransferState
 
 
-class Supply:
-    """`fetch` starts on a rung's body."""
+class RemoteBody:
+    """`fetch` starts fetching the segment at a rung. The policy may choose another rung meanwhile."""
 
     def __init__(
         self,
@@ -16,7 +16,7 @@ class Supply:
         fetch: Callable[[int], Future[bytes]],
     ) -> None:
         self.sizes_bytes = list(sizes_bytes)
-        """By rung. Each may be an estimate until its body is at hand."""
+        """By rung. Each may be an estimate until that rung has been fetched."""
         self._fetch = fetch
         self._bodies: dict[int, bytes] = {}
         self._has_waited = False
@@ -27,8 +27,8 @@ class Supply:
     async def wait_for(self, rung: int) -> None:
         self._take(rung, await asyncio.shield(self._fetch(rung)))
 
-    def stock(self, transfer: Transfer, failed: Callable[[BaseException], None]) -> None:
-        """Pause the transfer until its rung's body is at hand, so that its airtime goes to others."""
+    def hold_until_fetched(self, transfer: Transfer, failed: Callable[[BaseException], None]) -> None:
+        """Pause the transfer until its rung has been fetched, so that its airtime goes to others."""
         rung = transfer.rung or 0
         if rung in self._bodies:
             return
@@ -47,7 +47,7 @@ class Supply:
         if fetching.done():
             ended(fetching)
         else:
-            # The policy is asked again when the turn comes, but may not keep its viewer waiting for ever.
+            # The policy is asked again after the wait, but only once, or its viewer could wait for ever.
             transfer.rung_is_open &= not self._has_waited
             self._has_waited = True
             fetching.add_done_callback(ended)
