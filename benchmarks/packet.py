@@ -22,8 +22,8 @@ from abrlab.server.radio.links.netem import parse_netem
 from abrlab.testbed.bench.cells import BenchCell, read_cell
 from abrlab.testbed.bench.contest import PLANNER, play_all
 from abrlab.testbed.bench.rivals import simple_rivals, tuned_rivals
-from abrlab.testbed.engines.packet.addresses import SERVER
-from abrlab.testbed.engines.packet.checks import require_privileges
+from abrlab.testbed.engines.packet import SERVER
+from abrlab.testbed.engines.packet.engine import require_privileges
 
 CONTROLS = ("cubic", "bbr")
 ENGINES = (("live", None), *(("packet", control) for control in CONTROLS))

@@ -174,7 +174,7 @@ def run(folder, script, bottleneck, seed, arm):
         json.dumps({"media": media(folder), "access_point": access_point, "clients": clients})
     )
     experiment, steps = players_experiment(folder), rate_steps(bottleneck, seed)
-    with lab(100e6) as network, network.serving(scenario), network.phones.visited():
+    with lab(100e6) as network, network.serving(scenario), network.phones.entered():
         return asyncio.run(watch(network, experiment, script, steps, arm == "steered", seed))
 
 

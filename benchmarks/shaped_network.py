@@ -18,7 +18,7 @@ import time
 from contextlib import ExitStack, contextmanager
 
 from abrlab.testbed.engines.packet.linux import die_with_parent
-from abrlab.testbed.engines.packet.namespace import DEVICE, Namespace
+from abrlab.testbed.engines.packet.network import DEVICE, Namespace
 
 SERVER, PORT = "10.9.0.2", 8000
 ORIGIN = f"http://{SERVER}:{PORT}"
@@ -36,7 +36,7 @@ class Lab:
         self.server, self.router, self.phones = (Namespace(stack) for _ in range(3))
         self._join(self.server, "wan", [SERVER], "10.9.0.1")
         self._join(self.phones, "lan", PHONES, "10.9.1.1")
-        self.router.tune("ipv4/ip_forward", 1)
+        self.router.set_sysctl("ipv4/ip_forward", 1)
         run(self.server, "ip", f"route add default via 10.9.0.1 congctl {congestion_control}")
         run(self.phones, "ip", f"route add default {f'dev {DEVICE}' if round_trip_s else 'via 10.9.1.1'}")
         if round_trip_s:
@@ -53,7 +53,7 @@ class Lab:
             f"link set {port} up",
         )
         for device in ("all", "eth0", DEVICE):
-            end.tune(f"ipv4/conf/{device}/rp_filter", 0)
+            end.set_sysctl(f"ipv4/conf/{device}/rp_filter", 0)
         run(
             end,
             "ip",
@@ -94,7 +94,7 @@ class Lab:
         """`abrlab serve` on every address of the server. It is ended as by Ctrl-C."""
         command = [sys.executable, "-m", "abrlab", "serve", scenario, "--host", "0.0.0.0", *arguments]
         log = scenario.with_suffix(".log")
-        with log.open("w") as said, self.server.visited():
+        with log.open("w") as said, self.server.entered():
             process = subprocess.Popen(command, stdout=said, stderr=said, preexec_fn=die_with_parent)
         with process:
             try:

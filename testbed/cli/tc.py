@@ -20,7 +20,7 @@ def tc(
     as_json: JsonOption = False,
 ) -> None:
     """Print the tc commands that give a real router the scenario's links, and what they leave out."""
-    from abrlab.testbed.engines.packet.tc_script import tc_script
+    from abrlab.testbed.engines.packet.tc import tc_script
     from abrlab.testbed.scenario.load import load_scenario
     from abrlab.testbed.scenario.overrides import parse_settings
 

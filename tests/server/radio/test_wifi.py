@@ -11,7 +11,7 @@ from small_cells import fixed, simulate, small_cell
 import abrlab
 from abrlab.server.radio.links.profiles import PROFILES
 from abrlab.server.radio.links.wifi_frames import STANDARDS, Radio
-from abrlab.testbed.engines.packet.tc_script import tc_script
+from abrlab.testbed.engines.packet.tc import tc_script
 from abrlab.testbed.scenario.experiment import Experiment
 from abrlab.testbed.scenario.load import scenario_from_dict
 from abrlab.testbed.scenario.wifi import WifiSection

@@ -54,7 +54,7 @@ def test_loopback_has_no_address_for_phones():
 @pytest.fixture
 def network():
     try:
-        from abrlab.testbed.engines.packet.checks import require_privileges
+        from abrlab.testbed.engines.packet.engine import require_privileges
 
         require_privileges()
     except RunError as error:
@@ -81,7 +81,7 @@ def test_a_phone_plays_from_the_code_and_cannot_use_the_controls(tmp_path, netwo
         return answer
 
     def be_a_phone(address, token):
-        with network.phones.visited(), sync_playwright() as playwright:
+        with network.phones.entered(), sync_playwright() as playwright:
             browser = playwright.chromium.launch(executable_path=need_browser(), args=["--disable-gpu"])
             page = browser.new_page(viewport={"width": 360, "height": 640})
             page.goto(address, timeout=60_000)

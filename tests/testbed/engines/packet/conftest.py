@@ -5,7 +5,7 @@ import pytest
 from served import lacking, need_program
 
 from abrlab.errors import RunError
-from abrlab.testbed.engines.packet.checks import require_privileges
+from abrlab.testbed.engines.packet.engine import require_privileges
 
 
 @pytest.fixture

@@ -36,7 +36,7 @@ def networks(processes):
 @pytest.fixture
 def witness(privileged):
     """Runs `ip` in a namespace of the test's own. A veth there lasts as long as its peer's namespace does."""
-    from abrlab.testbed.engines.packet.namespace import Namespace
+    from abrlab.testbed.engines.packet.network import Namespace
 
     with ExitStack() as stack:
         namespace = Namespace(stack)

@@ -11,7 +11,7 @@ from small_cells import TABLE, fixed, simulate, small_cell, write_cell
 
 from abrlab.errors import RunError
 from abrlab.server.web.npm import DASHJS
-from abrlab.testbed.engines.packet.checks import require_privileges
+from abrlab.testbed.engines.packet.engine import require_privileges
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.load import load_scenario
 
@@ -96,7 +96,7 @@ def test_other_engines_ignore_the_packet_table(tmp_path):
 @pytest.mark.parametrize("command", [("run", "--engine", "packet"), ("shell",), ("tc",)])
 def test_table_links_are_refused_by_name(tmp_path, cli, command):
     errors = cli(*command, write_cell(tmp_path, {"table": TABLE}), status=2).stderr
-    assert "cell.json: clients.a.table: a table link has no meaning for packets" in errors
+    assert "cell.json: clients.a.table: a table link delivers whole segments" in errors
 
 
 @pytest.mark.parametrize("setting", ["retry_limit=-1", "queue_length=0", "congestion_control=vegas"])

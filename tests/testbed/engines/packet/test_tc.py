@@ -9,8 +9,7 @@ from small_cells import small_cell, write_cell
 
 from abrlab.errors import InputError
 from abrlab.server.radio.links.netem import parse_netem
-from abrlab.testbed.engines.packet.tc_links import netem_options
-from abrlab.testbed.engines.packet.tc_script import tc_script
+from abrlab.testbed.engines.packet.tc import netem_options, tc_script
 
 EVERY_KIND = [
     {"name": "a $(b) `c`", "count": 2, "netem": "delay 20ms 5ms 25% distribution normal loss 0.00001% 10%"},
