@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import count
 from math import exp
 from typing import Annotated, TypeVar
-from weakref import finalize, ref
+from weakref import finalize
 
 from abrlab import Cell, Coordinator, Parameter, Scheduler, Viewer
 
@@ -40,30 +40,29 @@ class RoundRobin(Scheduler):
     ranks_other_traffic = True
 
     def prepare(self, cell: Cell) -> None:
-        self._cell, self._turn_s = cell, cell.slot_s * (1 - 1e-9)
-        self._tickets = count(1)
-        self._turns: defaultdict[ref[Viewer], tuple[int, float]] = defaultdict(self._newcomer)
-        """Each viewer's place in line, and the airtime it has had of its present turn."""
+        self._turn_s = cell.slot_s * (1 - 1e-9)
+        self._tickets = count(1.0)
+        self._places: ByViewer[float] = ByViewer()
+        """Each viewer's place in line. It is under 1 until the end of a new viewer's first turn."""
+        self._used_s: ByViewer[float] = ByViewer()
+        """Of its present turn."""
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> list[Viewer]:
-        turns = self._turns
-        return sorted(waiting, key=lambda viewer: turns[ref(viewer)])
+        place_of = self._places.get
+        return sorted(waiting, key=lambda viewer: place_of(id(viewer), 0.0))
 
     def served(self, viewer: Viewer, size_bytes: float, airtime_s: float, now_s: float) -> None:
+        key = id(viewer)
+        if key not in self._places:
+            self._places.keep(viewer, 0.0)
+            self._used_s.keep(viewer, 0.0)
         # The remainder of another viewer's slot does not use up a turn.
-        ticket, used_s = self._turns[key := ref(viewer)]
-        used_s += airtime_s
+        used_s = self._used_s[key] + airtime_s
         if used_s >= self._turn_s:
-            ticket, used_s = next(self._tickets), used_s - self._turn_s
-        self._turns[key] = ticket, used_s
-
-    def _newcomer(self) -> tuple[int, float]:
-        """A new viewer goes first. Those that left are dropped here, which keeps `rank` quick."""
-        cell = self._cell
-        if len(self._turns) > 2 * (len(cell.viewers) + len(cell.others)):
-            for gone in self._turns.keys() - set(map(ref, [*cell.viewers, *cell.others])):
-                del self._turns[gone]
-        return 0, 0.0
+            self._places[key], used_s = next(self._tickets), used_s - self._turn_s
+        elif self._places[key] < 1.0:
+            self._places[key] = used_s / self._turn_s
+        self._used_s[key] = used_s
 
 
 class Fifo(Scheduler):

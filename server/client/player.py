@@ -32,6 +32,9 @@ def audio_counts(ladder: Ladder) -> list[int]:
 
 
 class Player:
+    # With slots, the few fields that are read in every slot take less of the CPU's cache.
+    __slots__ = ("__dict__", "buffer_limit_s", "empty_at_s", "speed")
+
     def __init__(
         self,
         timeline: Timeline,

@@ -11,8 +11,10 @@ from abrlab.controller.decision import Decision
 from abrlab.controller.plugins import FAULTS, Plugin
 from abrlab.errors import quote
 from abrlab.server.client.client import Client
+from abrlab.server.client.player import Player
 from abrlab.server.radio.airtime import FairShare, ThroughWeights
 from abrlab.server.radio.backhaul import Backhaul
+from abrlab.server.radio.links.spec import LinkSpec
 from abrlab.server.radio.transports.contract import EPSILON_S, READY, Station, Transport, stream_name
 
 ENERGY_ADVANCE = 0.01
@@ -38,6 +40,10 @@ class AccessPoint:
         self.use_transports(transports)
         self.stations: dict[Viewer, Station] = {}
         self.energy = self.airtime_s = 0.0
+        self._players: dict[Viewer, Player] = {}
+        """Every slot reads them all. Going through each station would miss the CPU's cache in a large cell."""
+        self._refresh_after_s = -math.inf
+        """The earliest of the stations'."""
         self._weights_every_s = weights_every_s
         self._fair_share = FairShare(cell)
         self._settling_s = max(transport.energy_settling_s for transport in transports.values())
@@ -76,6 +82,11 @@ class AccessPoint:
             if viewer.group is group:
                 station.client.steering.use(plugin)
 
+    def use_link(self, spec: LinkSpec, group: Group) -> None:
+        """Put a group of byte links, and its present clients, on another link."""
+        self.transports[group.name].use_link(group, spec)
+        self._refresh_after_s = -math.inf
+
     def use_transports(self, transports: Mapping[str, Transport]) -> None:
         """Call it before any client joins."""
         self.transports = dict(transports)
@@ -87,6 +98,7 @@ class AccessPoint:
         viewer = Viewer(name, group, random, now_s, steered)
         client = Client(cell, viewer)
         station = self.stations[viewer] = self.transports[group.name].attach(client, number, now_s)
+        self._players[viewer], self._refresh_after_s = client.player, -math.inf
         self._fair_share.joined(viewer)
         if self.backhaul:
             station.queued_bytes = 0.0
@@ -100,6 +112,7 @@ class AccessPoint:
     def leave(self, station: Station, now_s: float) -> None:
         """Remove a client, if it is still there."""
         if self.stations.pop(station.viewer, None):
+            del self._players[station.viewer]
             self._fair_share.left(station.viewer)
             station.transport.detach(station)
             if station.viewer.group.traffic == "video":
@@ -179,15 +192,19 @@ class AccessPoint:
         cell = self.cell
         for transport in self._distinct_transports:
             transport.begin_slot(now_s)
-        for viewer, station in self.stations.items():
-            player = station.client.player
+        for viewer, player in self._players.items():
             buffer_s = (player.empty_at_s - now_s) * player.speed
             if buffer_s <= 0.0:
                 viewer.buffer_s = 0.0
             else:
                 viewer.buffer_s = buffer_s if buffer_s < player.buffer_limit_s else player.buffer_limit_s
-            if now_s > station.refresh_after_s:
-                station.refresh(now_s)
+        if now_s > self._refresh_after_s:
+            self._refresh_after_s = math.inf
+            for station in self.stations.values():
+                if now_s > station.refresh_after_s:
+                    station.refresh(now_s)
+                if station.refresh_after_s < self._refresh_after_s:
+                    self._refresh_after_s = station.refresh_after_s
         if self.backhaul:
             self.backhaul.advance(now_s)
         for coordinator in cell.coordinators.values():

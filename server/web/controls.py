@@ -72,7 +72,7 @@ class Controls:
         chosen, found = self._group(group), _pick("profile", profile, {OWN_LINK: None, **PROFILES})
         if (own := self._own_links.get(group)) is None:
             raise Refused(f"{quote(group)} has a table link or a real link, and a profile needs a byte link")
-        self._access_point.transports[group].use_link(chosen, found.applied_to(own) if found else own)
+        self._access_point.use_link(found.applied_to(own) if found else own, chosen)
         self.profiles[group] = profile
         self._record("profile", profile, group)
 

@@ -146,6 +146,8 @@ class Station(ABC):
     Most slots change nothing for most stations, so each says when it next needs `refresh` and `review`.
     """
 
+    __slots__ = ("__dict__", "refresh_after_s", "review_at_s", "viewer", "waiting")  # As in `Player`.
+
     delivers_early: ClassVar[bool] = False
     """Whether bytes are handed over before `arrived_s`, so that an HTTP client must be told that time."""
 
