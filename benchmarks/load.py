@@ -18,7 +18,7 @@ import aiohttp
 import psutil
 from aiohttp import web
 
-from abrlab.server.open_files import allow_sockets
+from abrlab.server.http.app import allow_sockets
 
 SECONDS = 60
 SEGMENT_BYTES = 100_000

@@ -28,8 +28,7 @@ from shaped_network import ORIGIN, PHONES, lab
 from abrlab.controller.cell import Download, Viewer
 from abrlab.controller.decision import Steering
 from abrlab.server.web.npm import Dashjs
-from abrlab.testbed.engines.browser import playback_log
-from abrlab.testbed.players.browser_launch import find_browser, launch, prepare_page
+from abrlab.testbed.engines.browser import find_browser, launch, playback_log, prepare_page
 from abrlab.testbed.players.http_player import HttpPlayer, PlayerConfig
 from abrlab.testbed.results.scoring import Scorecard
 from abrlab.testbed.scenario.experiment import Experiment

@@ -6,7 +6,7 @@ from pathlib import Path
 from threading import Event
 from typing import NamedTuple
 
-from abrlab.server.event_loop import short_pauses
+from abrlab.server.clock import short_pauses
 from abrlab.testbed.bench.contest import Contender
 from abrlab.testbed.bench.rivals import tuned_rivals
 from abrlab.testbed.engines.engine import Engine, RunOptions

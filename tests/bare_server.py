@@ -7,9 +7,9 @@ from contextlib import asynccontextmanager
 import aiohttp
 from small_cells import small_cell
 
-from abrlab.server.app import listen, make_app, serving
 from abrlab.server.clock import SlotClock
-from abrlab.server.hub import Hub
+from abrlab.server.http.app import listen, make_app, serving
+from abrlab.server.http.sessions import Hub
 from abrlab.testbed.scenario.experiment import Experiment
 
 

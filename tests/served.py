@@ -17,7 +17,7 @@ import pytest
 from small_cells import wait_for
 
 from abrlab.errors import AbrlabError
-from abrlab.testbed.players.browser_launch import find_browser
+from abrlab.testbed.engines.browser import find_browser
 
 
 class Reply(NamedTuple):

@@ -41,7 +41,7 @@ class AccessPoint:
         self.stations: dict[Viewer, Station] = {}
         self.energy = self.airtime_s = 0.0
         self._players: dict[Viewer, Player] = {}
-        """Every slot reads them all. Going through each station would miss the CPU's cache in a large cell."""
+        """Every slot reads them all. Reaching them through stations would cost cache misses."""
         self._refresh_after_s = -math.inf
         """The earliest of the stations'."""
         self._weights_every_s = weights_every_s

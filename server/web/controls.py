@@ -1,18 +1,40 @@
-"""Changing a running cell. A change that fails raises `Refused`, and leaves the cell as it was."""
+"""Changing a running cell. A change that fails raises `Refused`, and leaves the cell as it was.
+
+All plugins on offer are loaded before the server answers. A request can only pick one of them.
+"""
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
 from abrlab.controller.cell import Group
 from abrlab.controller.contract import Policy
-from abrlab.controller.plugins import POLICIES, SCHEDULERS, Plugin
+from abrlab.controller.plugins import POLICIES, SCHEDULERS, Kind, Made, Plugin, load_plugin, plugin_names
 from abrlab.errors import AbrlabError, InputError, quote, suggest
-from abrlab.server.hub import Hub
+from abrlab.server.http.sessions import Hub
 from abrlab.server.radio.links.profiles import PROFILES
 from abrlab.server.radio.links.spec import LinkSpec
-from abrlab.server.web.catalogue import catalogue
+
+
+def label(plugin: Plugin[Any]) -> str:
+    """Such as `bola` or `fixed (rung=2)`."""
+    settings = ", ".join(f"{key}={getattr(value, 'name', value)}" for key, value in plugin.parameters.items())
+    return f"{plugin.name} ({settings})" if settings else plugin.name
+
+
+def catalogue(
+    kind: Kind[Made], own: Iterable[Plugin[Made]], variants: Mapping[str, list[dict[str, Any]]] | None = None
+) -> dict[str, Plugin[Made]]:
+    """By label: the installed plugins, with their defaults or their `variants`, and the scenario's `own`."""
+    installed = []
+    for name in plugin_names(kind):
+        for parameters in (variants or {}).get(name, [{}]):
+            with suppress(InputError):  # One that needs parameters is offered only as the scenario sets it.
+                installed.append(load_plugin(kind, name, parameters))
+    return {label(plugin): plugin for plugin in (*installed, *own)}
+
 
 OWN_LINK = "scenario"
 """The profile that puts a group back on the link that the scenario gave it."""
@@ -84,7 +106,7 @@ class Controls:
         self._record("load", load)
 
     async def pair(self, group: str, policies: Sequence[str]) -> list[str]:
-        """Tokens for viewers on like links, each with one of these policies."""
+        """Tokens for viewers on identical links, each with one of these policies."""
         chosen, plugins = self._group(group), [_pick("policy", name, self.policies) for name in policies]
 
         def prepare() -> None:

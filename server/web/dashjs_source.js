@@ -12,8 +12,8 @@ export async function loadDashjs({ playable, dashjs: { cdn_url: src, integrity }
   } catch (error) {
     const local = await fetch(LOCAL);
     const refuse = (cause) => {
-      const mend = "Install npm, or start abrlab serve with --dashjs PATH. Other players still work.";
-      throw new Error(`dash.js cannot be had: ${cause}. ${mend}`);
+      const advice = "Install npm, or start abrlab serve with --dashjs PATH. Other players still work.";
+      throw new Error(`dash.js is not available: ${cause}. ${advice}`);
     };
     if (local.ok) refuse(error.message);
     const why = await local.text();

@@ -1,4 +1,4 @@
-// The page's own players: one viewer, or two on like links.
+// The page's own players: one viewer, or two on identical links.
 
 import { change } from "./api.js";
 import { drawTimeline } from "./charts.js";

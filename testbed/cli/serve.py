@@ -45,7 +45,7 @@ def serve(
     as_json: JsonOption = False,
 ) -> None:
     """Serve the cell to real players, with a page to watch and steer it, until Ctrl-C."""
-    from abrlab.server.app import listen
+    from abrlab.server.http.app import listen
     from abrlab.server.web.npm import Dashjs
     from abrlab.testbed.cli.run_display import print_summary
     from abrlab.testbed.engines.engine import RunOptions
@@ -89,7 +89,7 @@ def _fetch_early(dashjs: "Dashjs") -> None:
 
 
 def _invite_phones(listener: "socket") -> None:
-    from abrlab.server.addresses import outside_origins
+    from abrlab.server.http.app import outside_origins
     from abrlab.server.web.routes import PLAYER_PATH
     from abrlab.testbed.cli.qr_code import print_qr_code
 

@@ -1,18 +1,97 @@
-"""The pool of `player = "dashjs"`: a page of headless Chromium for each viewer."""
+"""`player = "dashjs"`: a page of headless Chromium for each viewer."""
 
 import asyncio
+import os
+import shutil
 import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from abrlab import limits
 from abrlab.errors import InputError, RunError, quote
-from abrlab.server.web.npm import Dashjs
+from abrlab.server.web.npm import DASHJS, DASHJS_VARIABLE, Dashjs
+from abrlab.server.web.routes import FOLDER
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
-from abrlab.testbed.players.browser_launch import dashjs_source, find_browser, launch, prepare_page
 from abrlab.testbed.results.playback_log import PlaybackLog, Received
 from abrlab.testbed.scenario.experiment import PlannedViewer
+
+if TYPE_CHECKING:
+    from playwright.async_api import Browser, Page, Playwright
+
+BROWSER_VARIABLE = "ABRLAB_BROWSER"
+_NAMES = (
+    "chromium",
+    "chromium-browser",
+    "google-chrome",
+    "google-chrome-stable",
+    "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
+)
+_IMPORT = """async (sources) => {
+  const urls = sources.map((source) => URL.createObjectURL(new Blob([source], { type: "text/javascript" })));
+  window.abrlab = Object.assign({}, ...(await Promise.all(urls.map((url) => import(url)))));
+}"""
+_PLAYS_H264 = """MediaSource.isTypeSupported('video/mp4; codecs="avc1.64001f"')"""
+
+
+def find_browser() -> str:
+    """The path of a Chromium that Playwright can drive."""
+    if find_spec("playwright") is None:
+        raise InputError("a browser needs the [browser] extra; in abrlab's folder: pip install '.[browser]'")
+    if named := os.environ.get(BROWSER_VARIABLE):
+        if not (path := shutil.which(named)):
+            raise InputError(f"{BROWSER_VARIABLE}: {named} is not a program; name Chromium or Chrome")
+        return path
+    for path in filter(None, map(shutil.which, _NAMES)):
+        return path
+    raise InputError(
+        f"there is no Chromium on PATH; install it (apt install chromium), or name it in {BROWSER_VARIABLE}"
+    )
+
+
+async def launch(playwright: "Playwright", path: str) -> "Browser":
+    # Ctrl-C is the engine's to handle: it first collects what the pages measured.
+    return await playwright.chromium.launch(
+        executable_path=path,
+        args=["--autoplay-policy=no-user-gesture-required", "--disable-gpu"],
+        handle_sigint=False,
+        handle_sigterm=False,
+    )
+
+
+async def dashjs_source(dashjs: Dashjs) -> bytes | str:
+    """The local copy, or else why there is none."""
+    try:
+        return (await dashjs.script()).read_bytes()
+    except RunError as error:
+        return str(error)
+
+
+async def prepare_page(page: "Page", origin: str, source: bytes | str) -> None:
+    """Make it a page of the server's origin, in which `abrlab.watch` can be called."""
+    from playwright.async_api import Error
+
+    await page.goto(f"{origin}/healthz")
+    if not await page.evaluate(_PLAYS_H264):
+        raise InputError(f"this browser cannot decode H.264; name another in {BROWSER_VARIABLE}")
+    await page.evaluate(_IMPORT, [(FOLDER / name).read_text("utf-8") for name in ("player.js", "measure.js")])
+    if isinstance(source, bytes):
+        await page.add_script_tag(content=source.decode(errors="replace"))
+        if not await page.evaluate("'dashjs' in window"):
+            raise InputError(f"{DASHJS_VARIABLE}: that script is not dash.js; name dash.all.min.js")
+        return
+    try:
+        await page.evaluate(
+            "(s) => abrlab.loadScript(s)", {"src": DASHJS.cdn_url, "integrity": DASHJS.integrity}
+        )
+    except Error:
+        raise InputError(
+            f"dash.js is not available: there is no local copy ({source}), "
+            f"and {DASHJS.cdn_url} did not load; "
+            f"install npm, or name a copy in {DASHJS_VARIABLE}"
+        ) from None
+
 
 if TYPE_CHECKING:
     from playwright.async_api import Page
@@ -82,13 +161,13 @@ class BrowserPool(PlayerPool):
         try:
             if failure:
                 raise RunError(f"dash.js failed for viewer {quote(planned.name)}: {failure}")
-            self._hand_in(planned, told)
+            self._submit_log(planned, told)
         except Exception as error:
             engine.clock.stop(error)
         with suppress(Exception):
             await page.close()
 
-    def _hand_in(self, planned: PlannedViewer, told: dict[str, Any]) -> None:
+    def _submit_log(self, planned: PlannedViewer, told: dict[str, Any]) -> None:
         engine, recorder = self.engine, self.engine.recorder
         station = next((s for s in recorder.following if s.viewer.name == planned.name), None)
         if station is None:  # The run ended before it joined.
@@ -103,11 +182,11 @@ class BrowserPool(PlayerPool):
             "server_stall_count": mirrored["stall_count"],
             "server_stall_seconds": mirrored["stall_seconds"],
         }
-        engine.hand_in(planned, log)
+        engine.submit_log(planned, log)
 
 
 def playback_log(told: dict[str, Any]) -> PlaybackLog:
-    """From what `watch` in witness.js resolves to."""
+    """From what `watch` in measure.js resolves to."""
     received = [
         Received(got["number"], got["rung"], got["bytes"], _or_never(got["playsS"]))
         for got in told["segments"]

@@ -17,7 +17,7 @@ from abrlab.testbed.scenario.schema import NEEDS_DURATION, Scenario
 
 @dataclass(frozen=True)
 class RunOptions:
-    """How a run is carried out, as against what it is."""
+    """How a run is carried out. None of this changes its result."""
 
     out: Path | None = None
     keep_media: bool = False
@@ -43,8 +43,8 @@ class Engine(ABC):
         self.summary: dict[str, Any] = {}
         """The engine's own fields of the run's JSON."""
         self._to_join: deque[PlannedViewer] = deque()
-        self._watchers = 0
-        """Of those present or to come. Other traffic keeps no run going."""
+        self._viewer_count = 0
+        """Of those present or to come. Other traffic does not keep a run going."""
         self._next_change_s = 0.0
         self._ends_s: dict[PlannedViewer, float] = {}
 
@@ -81,13 +81,13 @@ class Engine(ABC):
     def plan(self, viewers: Sequence[PlannedViewer]) -> None:
         """Have these viewers join and leave at their times."""
         self._to_join = deque(sorted([*self._to_join, *viewers], key=lambda planned: planned.start_s))
-        self._watchers += sum(planned.watches for planned in viewers)
+        self._viewer_count += sum(planned.watches for planned in viewers)
         self._ends_s |= {planned: planned.stop_s for planned in viewers}
         self._next_change_s = 0.0
 
     @property
     def has_viewers(self) -> bool:
-        return self._watchers > 0
+        return self._viewer_count > 0
 
     def traffic_seed(self, planned: PlannedViewer) -> str:
         return f"{stream_name(self.access_point.seed, planned.group, planned.number)}/traffic"
@@ -106,12 +106,12 @@ class Engine(ABC):
             self._next_change_s = min(self._next_change_s, finished_s)
 
     def end_all(self) -> None:
-        """End the time of those present, and call off those to come."""
+        """End the time of those present, and cancel those still to come."""
         while self._to_join:
             del self._ends_s[self._to_join.pop()]
         for planned in list(self.present):
             self._end(planned, self.recorder.now_s)
-        self._watchers = 0
+        self._viewer_count = 0
 
     def _join_and_leave(self, now_s: float) -> bool:
         while self._to_join and self._to_join[0].start_s < now_s + EPSILON_S:
@@ -136,7 +136,7 @@ class Engine(ABC):
 
     def _end(self, planned: PlannedViewer, now_s: float) -> None:
         station, end_s = self.present.pop(planned), min(self._ends_s.pop(planned), now_s)
-        self._watchers -= planned.watches
+        self._viewer_count -= planned.watches
         if not planned.watches:
             self.recorder.add_background(station, end_s)
         self.left(planned, station, end_s)

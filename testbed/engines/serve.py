@@ -1,26 +1,101 @@
-"""`abrlab serve`: the live engine with its door open, a page to watch it on, and no end."""
+"""`abrlab serve`: the live engine, open to any player, with a dashboard, until it is interrupted."""
 
+import asyncio
+import math
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from ipaddress import ip_address
 
 from aiohttp import web
 
 from abrlab import limits
 from abrlab.errors import InputError
-from abrlab.server.metrics import Metrics
-from abrlab.server.open_files import allow_sockets
-from abrlab.server.session import Session
-from abrlab.server.web.controls import Controls
+from abrlab.server.http.app import allow_sockets
+from abrlab.server.http.sessions import Session
+from abrlab.server.web.controls import NO_LOAD, Controls
 from abrlab.server.web.guard import Guard
+from abrlab.server.web.metrics import Metrics
 from abrlab.server.web.npm import Dashjs
 from abrlab.server.web.routes import Page
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.live import LiveEngine
-from abrlab.testbed.engines.serve_load import CompetingLoad
-from abrlab.testbed.scenario.experiment import Experiment
+from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
+from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
+
+_POLL_S = 0.1
+_HEAD_START_S = 1.5
+_HEAD_START_EACH_S = 0.005
+"""For the players' process to start, and for each player to read its manifest."""
+
+
+class CompetingLoad(PlayerPool):
+    """The scenario's emulated clients. While `wanted`, they play the scenario again and again."""
+
+    def __init__(
+        self,
+        engine: WallClockEngine,
+        viewers: Sequence[PlannedViewer],
+        wanted: bool,
+        on_start: Callable[[], None],
+    ) -> None:
+        super().__init__(engine, viewers)
+        if wanted and not viewers:
+            raise InputError(f"--load: {NO_LOAD}")
+        self.wanted, self._on_start = wanted, on_start
+        self._rounds: asyncio.Task[None] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.viewers)
+
+    async def get_ready(self) -> None:
+        """Each round prepares its own players while the clock runs."""
+
+    def start(self, epoch: float) -> None:
+        self._on_start()
+        self._rounds = asyncio.create_task(self._play_rounds())
+
+    async def finish(self) -> None:
+        if self._rounds:
+            await self._rounds
+
+    async def _play_rounds(self) -> None:
+        clock = self.engine.clock
+        try:
+            while not clock.ended.is_set():
+                await self._wait_while(lambda: not self.wanted)
+                if not clock.ended.is_set():
+                    await self._play_round()
+        except Exception as error:
+            clock.stop(error)
+
+    async def _play_round(self) -> None:
+        engine, clock = self.engine, self.engine.clock
+        start_s = clock.now_s + _HEAD_START_S + _HEAD_START_EACH_S * self.size
+        viewers = [
+            self._newcomer(planned, math.ceil(start_s / clock.slot_s) * clock.slot_s)
+            for planned in self.viewers
+        ]
+        engine.plan(viewers)
+        pool = engine.pool("emulated", viewers)
+        try:
+            await pool.get_ready()
+            pool.start(clock.epoch)
+            await self._wait_while(lambda: self.wanted and engine.has_viewers)
+        finally:
+            await pool.finish()
+        engine.forget_viewers()
+
+    def _newcomer(self, planned: PlannedViewer, later_s: float) -> PlannedViewer:
+        name = self.engine.hub.next_name(planned.group)
+        return replace(planned, name=name, start_s=planned.start_s + later_s, stop_s=planned.stop_s + later_s)
+
+    async def _wait_while(self, holds: Callable[[], bool]) -> None:
+        while holds() and not self.engine.clock.ended.is_set():
+            await asyncio.sleep(_POLL_S)
+
 
 KEPT_VIEWERS = 500
 """Without a result folder, the closing table has only the latest viewers."""
@@ -29,13 +104,13 @@ _SWEEP_EVERY_S = 1.0
 
 @dataclass(frozen=True)
 class Endpoint:
-    """Where the server listens, and what it needs to let people in."""
+    """Where the server listens, and what its pages need."""
 
     host: str
     listener: socket.socket
     dashjs: Dashjs
     announce: Callable[[str], None]
-    """Told the page's address, once it answers."""
+    """Called with the page's address, once the server answers."""
 
 
 class ServeEngine(LiveEngine):
@@ -100,11 +175,11 @@ class ServeEngine(LiveEngine):
         self._score_departed()
 
     def interrupt(self) -> None:
-        """It is the only way that a server ends, so the results are whole."""
+        """A server has no other way to end, so its results are not marked partial."""
         self.clock.stop()
 
     async def _close_sessions(self, app: web.Application) -> None:
-        """Before the server hangs up, while it still shows who was waiting."""
+        """Close them before their connections, while it is still known who was waiting."""
         for session in [session for session in self.hub.sessions.values() if not session.invited]:
             self.hub.close(session.token, self.recorder.now_s, plays_out=True)
 

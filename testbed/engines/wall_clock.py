@@ -9,14 +9,11 @@ from contextlib import AsyncExitStack
 from aiohttp import web
 
 from abrlab.media.ladder import Ladder
-from abrlab.server.addresses import origin_of
-from abrlab.server.app import listen, make_app, serving
-from abrlab.server.clock import SlotClock
-from abrlab.server.event_loop import Background, run_loop
-from abrlab.server.hub import Hub, Invitation
-from abrlab.server.open_files import allow_sockets
+from abrlab.server.clock import Background, SlotClock, run_loop
+from abrlab.server.http.app import allow_sockets, listen, make_app, origin_of, serving
+from abrlab.server.http.routes import manifest_path
+from abrlab.server.http.sessions import Hub, Invitation
 from abrlab.server.radio.transports.contract import Station
-from abrlab.server.stream_routes import manifest_path
 from abrlab.testbed.engines.engine import Engine, RunOptions
 from abrlab.testbed.results.playback_log import PlaybackLog
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer, most_at_once
@@ -26,7 +23,7 @@ _WATCH_EVERY_S = 0.25
 
 
 class WallClockEngine(Engine):
-    """The server and the access point run here. The players run elsewhere, and tell what they got."""
+    """The server and the access point run here. The players run elsewhere, and report what they got."""
 
     def __init__(self, experiment: Experiment, options: RunOptions) -> None:
         super().__init__(experiment, options)
@@ -72,7 +69,7 @@ class WallClockEngine(Engine):
 
     def add_routes(self, app: web.Application) -> None:
         if self.experiment.cell.decentralised:
-            from abrlab.server.price_routes import add_price_routes
+            from abrlab.server.http.price_routes import add_price_routes
 
             add_price_routes(app, self.experiment.cell, self.hub.viewer_of)
 
@@ -96,7 +93,7 @@ class WallClockEngine(Engine):
         self.clock.stop()
 
     def step(self, now_s: float) -> bool:
-        # After a hold-up the clock skips slots, which must not lengthen the run.
+        # After a long delay the clock skips slots, which must not lengthen the run.
         slot_at_s = min(now_s, self.experiment.limit_s) if self.needs_viewers else now_s
         if going := self.begin_slot(slot_at_s):
             self.access_point.run_slot(slot_at_s)
@@ -117,8 +114,8 @@ class WallClockEngine(Engine):
         else:
             self._unscored[planned] = (station, end_s)
 
-    def hand_in(self, planned: PlannedViewer, log: PlaybackLog) -> None:
-        """A player has ended, and tells what it got."""
+    def submit_log(self, planned: PlannedViewer, log: PlaybackLog) -> None:
+        """A player has ended, and reports what it got."""
         if not planned.watches:
             return
         if planned in self._unscored:
@@ -131,7 +128,7 @@ class WallClockEngine(Engine):
             self.ends_early(planned, log.finished_s)
 
     def score_the_rest(self) -> None:
-        """For a player that never told, the server's view stands."""
+        """A player that never reported is scored from the server's model of it."""
         self.end_all()
         for station, end_s in self._unscored.values():
             self.recorder.score_as_seen(station, "cmcd", end_s)
@@ -159,7 +156,7 @@ class WallClockEngine(Engine):
         try:
             for pool in self.pools:
                 await pool.get_ready()
-            self._join_and_leave(0.0)  # A crowd's joining would make the first slots late.
+            self._join_and_leave(0.0)  # Many viewers joining would make the first slots late.
             self.clock.start(_HEAD_START_S if self.pools else 0.0)
             for pool in self.pools:
                 pool.start(self.clock.epoch)
@@ -191,7 +188,7 @@ class WallClockEngine(Engine):
 
 
 class PlayerPool(ABC):
-    """Plays some of the viewers. It gives each one's log to `engine.hand_in`, or else the server's stands.
+    """Plays some of the viewers. It gives each one's log to `engine.submit_log`.
 
     Making one checks that it can run. A failure in mid-run goes to `engine.clock.stop`.
     """

@@ -1,4 +1,4 @@
-"""An emulated player: a real HTTP client that drives a `Fetcher` and a `Player`, and has no decoder."""
+"""Emulated clients over real HTTP: a video player that has no decoder, and bulk and web downloaders."""
 
 import asyncio
 import socket
@@ -10,6 +10,7 @@ from functools import lru_cache
 from http import HTTPStatus
 from itertools import chain
 from pathlib import Path
+from random import Random
 from typing import Any
 
 import aiohttp
@@ -19,8 +20,8 @@ from abrlab.media.formats.dash_writer import video_urls
 from abrlab.media.timeline import Timeline
 from abrlab.server.client.fetcher import RETRY_S, Fetcher, Request
 from abrlab.server.client.player import Player
-from abrlab.server.cmcd import write_cmcd
-from abrlab.server.hints import ARRIVAL_HEADER, RUNG_HEADER
+from abrlab.server.client.traffic import downloads
+from abrlab.server.http.headers import ARRIVAL_HEADER, RUNG_HEADER, write_cmcd
 from abrlab.storage import writing
 from abrlab.testbed.results.playback_log import NEVER_S, PlaybackLog, Received, set_play_times
 
@@ -182,3 +183,35 @@ def _probe_when_silent(response: aiohttp.ClientResponse) -> None:
         end.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in ((socket.TCP_KEEPIDLE, 1), (socket.TCP_KEEPINTVL, 1), (socket.TCP_KEEPCNT, 127)):
             end.setsockopt(socket.IPPROTO_TCP, option, value)
+
+
+class Downloader:
+    """A `bulk` or `web` client, with the methods of `HttpPlayer`. The access point counts what it gets."""
+
+    def __init__(self, config: PlayerConfig, http: aiohttp.ClientSession) -> None:
+        self.config, self._http = config, http
+        self.failed_requests = 0
+
+    def log(self) -> PlaybackLog:
+        return PlaybackLog("player")
+
+    async def load(self) -> None:
+        """It has no manifest."""
+
+    async def play(self, epoch: float) -> None:
+        config = self.config
+        await asyncio.sleep(epoch + config.start_s - time.monotonic())
+        with suppress(TimeoutError):
+            async with asyncio.timeout(epoch + config.stop_s - time.monotonic()):
+                for pause_s, size_bytes in downloads(config.traffic, Random(config.seed)):
+                    await asyncio.sleep(pause_s)
+                    while not await self._download(size_bytes):
+                        await asyncio.sleep(RETRY_S)  # It has yet to join, or its time is over.
+
+    async def _download(self, size_bytes: int) -> bool:
+        with suppress(aiohttp.ClientError, OSError):
+            async with self._http.get(f"{self.config.url}{size_bytes}", raise_for_status=True) as response:
+                async for _ in response.content.iter_any():
+                    pass
+            return True
+        return False

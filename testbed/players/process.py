@@ -1,6 +1,6 @@
 """The process in which emulated players run, so that they never hold up the server's slots.
 
-It speaks lines of JSON. In: every player's config, then the epoch. Out: `ready`, a `log` as each
+It exchanges lines of JSON. In: every player's config, then the epoch. Out: `ready`, a `log` as each
 player ends, and `done`; or `error`. It ends when its input closes, so it cannot outlive the run.
 """
 
@@ -18,17 +18,16 @@ from yarl import URL
 
 from abrlab import limits
 from abrlab.errors import AbrlabError
-from abrlab.server.event_loop import short_pauses
-from abrlab.testbed.players.downloader import Downloader
-from abrlab.testbed.players.http_player import HttpPlayer, PlayerConfig
+from abrlab.server.clock import short_pauses
+from abrlab.testbed.players.http_player import Downloader, HttpPlayer, PlayerConfig
 
 _LOADING_AT_ONCE = 64
 _LOAD_AHEAD_S = 2.0
-"""A latecomer reads its manifest this long before it joins."""
+"""A viewer that joins late reads its manifest this long before it joins."""
 _HEARTBEAT_S = 0.1
 
 
-def _say(**message: Any) -> None:
+def _send(**message: Any) -> None:
     try:
         print(json.dumps(message), flush=True)
     except BrokenPipeError:
@@ -115,7 +114,7 @@ class _Players:
                     answering.cancel()
         finally:
             self.failed_requests += player.failed_requests
-            _say(token=config.token, log=vars(player.log()))
+            _send(token=config.token, log=vars(player.log()))
 
 
 async def _run() -> None:
@@ -133,7 +132,7 @@ async def _run() -> None:
         stack.push_async_callback(players.close)
         await players.load_the_first()
         stack.enter_context(short_pauses(min(len(everyone), limits.VIEWERS)))
-        _say(ready=True)
+        _send(ready=True)
         if not (epoch := await lines.get()):
             return
         held_up_s = 0.0
@@ -144,7 +143,7 @@ async def _run() -> None:
                 await asyncio.sleep(_HEARTBEAT_S)
                 held_up_s = max(held_up_s, time.monotonic() - before - _HEARTBEAT_S)
             playing.cancel()
-        _say(done=True, held_up_s=held_up_s, failed_requests=players.failed_requests)
+        _send(done=True, held_up_s=held_up_s, failed_requests=players.failed_requests)
 
 
 def main() -> None:
@@ -154,7 +153,7 @@ def main() -> None:
         cause: BaseException = error
         while isinstance(cause, BaseExceptionGroup):
             cause = cause.exceptions[0]
-        _say(
+        _send(
             error=str(cause) if isinstance(cause, AbrlabError) else f"the emulated players failed: {cause!r}"
         )
         sys.exit(1)

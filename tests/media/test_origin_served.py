@@ -13,7 +13,7 @@ from small_cells import fixed
 
 import abrlab
 from abrlab.media.manifest import open_manifest
-from abrlab.server.remote_body import RemoteBody
+from abrlab.server.http.delivery import RemoteBody
 
 SECOND = "chunk-stream1-00002.m4s"
 TWO_GROUPS = [{"policy": fixed(0)}, {"name": "b", "policy": fixed(1)}]

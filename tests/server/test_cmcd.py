@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from abrlab.server.cmcd import parse_cmcd, write_cmcd
+from abrlab.server.http.headers import parse_cmcd, write_cmcd
 
 DASHJS_V1 = 'bl=200,br=300,bs,cid="bbb",d=1000,dl=100,nor="seg-0-5.m4s",ot=v,pr=2,sid="sid-1",st=v,su,tb=2400'
 DASHJS_V2 = 'bl=(2900;v),br=(750;v),lab=(300;v 64;a),nor=("seg-1-11.m4s"),ot=v,sid="sid-1",sn=25,sta=p,v=2'

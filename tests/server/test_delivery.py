@@ -8,8 +8,8 @@ from small_cells import fixed
 from yarl import URL
 
 from abrlab import InputError
-from abrlab.server.app import listen
-from abrlab.server.ranges import parse_range
+from abrlab.server.http.app import listen
+from abrlab.server.http.headers import parse_range
 
 SIZES = (37_500, 93_750, 150_000, 300_000)
 RANDOM = {"policy": "random", "rate": "100mbit"}

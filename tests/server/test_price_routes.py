@@ -15,8 +15,8 @@ from abrlab.controller.cell import Viewer
 from abrlab.controller.slot_model.equilibrium import find_equilibrium
 from abrlab.controller.slot_model.model import Constraints
 from abrlab.controller.slot_model.pricing import SlotPricing
-from abrlab.server.event_loop import Background
-from abrlab.server.price_routes import add_price_routes
+from abrlab.server.clock import Background
+from abrlab.server.http.price_routes import add_price_routes
 from abrlab.testbed.players.price_client import answer_prices, own_problem
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.build import build_cell

@@ -6,7 +6,7 @@ from small_cells import fixed, small_cell, write_movie
 
 from abrlab.controller.planner.market import Market
 from abrlab.errors import InputError
-from abrlab.server import delivery, socket_drain
+from abrlab.server.http import delivery, sockets
 from abrlab.server.radio.transports.contract import Transfer
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.experiment import Experiment
@@ -15,12 +15,12 @@ REAL = {"link": "real", "rate": None, "policy": fixed(1)}
 
 
 @pytest.fixture(params=["tcp_info", "portable"])
-def either_drain(request, monkeypatch):
+def either_watcher(request, monkeypatch):
     if request.param == "portable":
-        monkeypatch.setattr(socket_drain, "_has_tcp_info", lambda end: False)
+        monkeypatch.setattr(sockets, "_has_tcp_info", lambda end: False)
 
 
-async def test_segments_arrive_whole_and_teach_the_rate(tmp_path, either_drain):
+async def test_segments_arrive_whole_and_teach_the_rate(tmp_path, either_watcher):
     async with bare_server(tmp_path, [REAL]) as server:
         viewer = await server.new_viewer()
         sizes = [len((await server.fetch(f"{viewer}steered/{n}.m4s"))[1]) for n in range(3)]
@@ -39,7 +39,7 @@ async def test_heads_and_ranges_are_answered(tmp_path):
 
 
 async def test_a_player_that_stops_reading_holds_nobody_up_and_is_dropped(
-    tmp_path, monkeypatch, either_drain
+    tmp_path, monkeypatch, either_watcher
 ):
     monkeypatch.setattr(delivery, "WRITE_TIMEOUT_S", 1.5)
     write_movie(tmp_path, kbps=(300, 400_000))

@@ -3,9 +3,9 @@
 import pytest
 from small_cells import small_cell
 
-from abrlab.server.cmcd import Report, parse_cmcd
+from abrlab.server.http.headers import Report, parse_cmcd
+from abrlab.server.http.sessions import Session
 from abrlab.server.radio.transports.contract import Transfer
-from abrlab.server.session import Session
 from abrlab.testbed.scenario.experiment import Experiment
 
 SLOT_S = 0.02

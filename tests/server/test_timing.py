@@ -3,8 +3,7 @@ import time
 
 import pytest
 
-from abrlab.server.clock import SlotClock
-from abrlab.server.timing import Timing
+from abrlab.server.clock import SlotClock, Timing
 
 
 @pytest.mark.parametrize(

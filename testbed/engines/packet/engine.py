@@ -22,8 +22,8 @@ from abrlab.server.radio.transports.contract import Station
 from abrlab.server.radio.transports.ip import less_headers
 from abrlab.server.web.npm import Dashjs
 from abrlab.testbed.engines.browser import BrowserPool
-from abrlab.testbed.engines.emulated import EmulatedPool
 from abrlab.testbed.engines.engine import RunOptions
+from abrlab.testbed.engines.live import EmulatedPool
 from abrlab.testbed.engines.packet import BROWSERS, PLAYERS, SERVER_PORT, launcher_command
 from abrlab.testbed.engines.packet.tc import require_byte_links
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine

@@ -26,8 +26,8 @@ from typing import TypeVar
 from pyroute2 import IPRoute, NetlinkError
 
 from abrlab.errors import RunError
-from abrlab.server.app import listen
 from abrlab.server.clock import SlotClock
+from abrlab.server.http.app import listen
 from abrlab.server.radio.backhaul import BottleneckQueue
 from abrlab.server.radio.links.byte import FRAME_BYTES
 from abrlab.server.radio.transports.contract import Station

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 from aiohttp import web
 
 from abrlab.errors import RunError, quote
-from abrlab.server.hub import Invitation
+from abrlab.server.http.routes import manifest_path
+from abrlab.server.http.sessions import Invitation
 from abrlab.server.radio.transports.contract import Station
-from abrlab.server.stream_routes import manifest_path
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.packet import PROGRAM, SERVER, launcher_command
 from abrlab.testbed.engines.packet.engine import PacketEngine

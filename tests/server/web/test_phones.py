@@ -14,8 +14,7 @@ from served import lacking, need_browser, need_program, served, write_video_cell
 from small_cells import fixed, wait_for
 
 from abrlab.errors import RunError
-from abrlab.server.addresses import outside_origins
-from abrlab.server.app import listen
+from abrlab.server.http.app import listen, outside_origins
 from abrlab.testbed.cli.qr_code import print_qr_code
 
 REAL = {"name": "lab", "link": "real", "rate": None, "policy": fixed(1), "buffer": "2s"}

@@ -6,8 +6,8 @@ from small_cells import fixed, write_cell
 
 from abrlab.errors import InputError
 from abrlab.server.web.npm import DASHJS
+from abrlab.testbed.engines import browser as browsers
 from abrlab.testbed.engines.browser import playback_log
-from abrlab.testbed.players import browser_launch
 from abrlab.testbed.results.result import load_result
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.load import load_scenario
@@ -69,14 +69,14 @@ def test_what_is_missing_is_named(monkeypatch):
     pytest.importorskip("playwright")
     monkeypatch.setenv("ABRLAB_BROWSER", "no-such-browser")
     with pytest.raises(InputError, match="no-such-browser is not a program"):
-        browser_launch.find_browser()
+        browsers.find_browser()
     monkeypatch.delenv("ABRLAB_BROWSER")
-    monkeypatch.setattr(browser_launch.shutil, "which", lambda name: None)
+    monkeypatch.setattr(browsers.shutil, "which", lambda name: None)
     with pytest.raises(InputError, match="no Chromium on PATH"):
-        browser_launch.find_browser()
-    monkeypatch.setattr(browser_launch, "find_spec", lambda name: None)
+        browsers.find_browser()
+    monkeypatch.setattr(browsers, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install .*\[browser\]"):
-        browser_launch.find_browser()
+        browsers.find_browser()
 
 
 async def test_without_a_local_copy_or_the_cdn_the_message_names_both():
@@ -84,14 +84,14 @@ async def test_without_a_local_copy_or_the_cdn_the_message_names_both():
     from playwright.async_api import async_playwright
 
     async with async_playwright() as playwright:
-        context = await (await browser_launch.launch(playwright, path)).new_context()
+        context = await (await browsers.launch(playwright, path)).new_context()
         await context.route("**", lambda route: route.abort())
         await context.route("**/healthz", lambda route: route.fulfill(body="ok"))
         page = await context.new_page()
         with pytest.raises(
             InputError, match=r"no local copy \(npm is absent\), and https://\S+ did not load"
         ):
-            await browser_launch.prepare_page(page, "http://127.0.0.1:8000", "npm is absent")
+            await browsers.prepare_page(page, "http://127.0.0.1:8000", "npm is absent")
 
 
 def test_a_first_segment_that_was_jumped_over_does_not_delay_the_start():

@@ -8,7 +8,7 @@ from small_cells import small_cell, write_movie
 from yarl import URL
 
 from abrlab.server import hub
-from abrlab.server.app import listen
+from abrlab.server.http.app import listen
 from abrlab.server.web.npm import Dashjs
 from abrlab.testbed.engines import serve
 from abrlab.testbed.engines.engine import RunOptions

@@ -1,8 +1,9 @@
-"""Answering one request through the access point."""
+"""Answering one request through the access point: bytes are written when it says that they arrive."""
 
 import asyncio
 import socket
 import struct
+from asyncio import Future
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,13 +11,109 @@ from functools import partial
 from aiohttp import web
 
 from abrlab import limits
-from abrlab.server.hints import OPEN_HEADERS, segment_headers
-from abrlab.server.hub import Hub
-from abrlab.server.pacing import Pacer
+from abrlab.server.clock import SlotClock
+from abrlab.server.http.headers import OPEN_HEADERS, WHOLE, ByteRange, parse_range, segment_headers
+from abrlab.server.http.sessions import Hub, Session
 from abrlab.server.radio.transports.contract import Transfer, TransferState
-from abrlab.server.ranges import WHOLE, ByteRange, parse_range
-from abrlab.server.remote_body import RemoteBody
-from abrlab.server.session import Session
+
+
+class Pacer:
+    """Releases a transfer's bytes at the times when they reach the viewer, at least `least_bytes` at a time.
+
+    Give `progressed` to the transfer, and await `more`.
+    """
+
+    def __init__(self, clock: SlotClock, least_bytes: int, noted: Callable[[Transfer], None]) -> None:
+        self._clock, self._least_bytes, self._noted = clock, least_bytes, noted
+        self._loop = asyncio.get_running_loop()
+        self._ready = asyncio.Event()
+        self.arrived = asyncio.Event()
+        """On a real link, this is set some time after the last byte is written."""
+        self._promised_bytes = 0
+        self._reached_bytes = -1
+        self._failure: BaseException | None = None
+        self.disconnect: Callable[[], None] = lambda: None
+        """Called one link delay after the transfer is abandoned."""
+
+    def progressed(self, transfer: Transfer, reached_s: float) -> None:
+        done, sent_bytes = transfer.sent_bytes >= transfer.size_bytes, int(transfer.sent_bytes)
+        self._noted(transfer)
+        if transfer.arrived_s is not None:
+            self.arrived.set()
+        if transfer.abandoned_for is not None:
+            self._loop.call_later(reached_s - self._clock.now_s, self.disconnect)
+        elif done or sent_bytes - self._promised_bytes >= self._least_bytes:
+            self._promised_bytes = sent_bytes
+            self._loop.call_later(reached_s - self._clock.now_s, self._reach, sent_bytes)
+
+    def fail(self, error: BaseException) -> None:
+        """Have `more` raise this."""
+        self._failure = error
+        self._ready.set()
+
+    async def more(self) -> int:
+        """Wait until more bytes have reached the viewer, and return the total."""
+        await self._ready.wait()
+        if self._failure:
+            raise self._failure
+        self._ready.clear()
+        self._clock.poll()
+        return self._reached_bytes
+
+    def _reach(self, sent_bytes: int) -> None:
+        if sent_bytes > self._reached_bytes:  # Jitter can reorder steps, but not the bytes of one stream.
+            self._reached_bytes = sent_bytes
+            self._ready.set()
+
+
+class RemoteBody:
+    """`fetch` starts fetching the segment at a rung. The policy may choose another rung meanwhile."""
+
+    def __init__(
+        self,
+        sizes_bytes: Sequence[int],
+        fetch: Callable[[int], Future[bytes]],
+    ) -> None:
+        self.sizes_bytes = list(sizes_bytes)
+        """By rung. Each may be an estimate until that rung has been fetched."""
+        self._fetch = fetch
+        self._bodies: dict[int, bytes] = {}
+        self._has_waited = False
+
+    def read(self, rung: int) -> bytes:
+        return self._bodies[rung]
+
+    async def wait_for(self, rung: int) -> None:
+        self._take(rung, await asyncio.shield(self._fetch(rung)))
+
+    def hold_until_fetched(self, transfer: Transfer, failed: Callable[[BaseException], None]) -> None:
+        """Pause the transfer until its rung has been fetched, so that its airtime goes to others."""
+        rung = transfer.rung or 0
+        if rung in self._bodies:
+            return
+        fetching = self._fetch(rung)
+
+        def ended(done: Future[bytes]) -> None:
+            if done.cancelled():  # The server is stopping.
+                return
+            if error := done.exception():
+                failed(error)
+            else:
+                self._take(rung, done.result())
+                transfer.state = TransferState.READY
+
+        transfer.state = TransferState.AWAITING_ORIGIN
+        if fetching.done():
+            ended(fetching)
+        else:
+            # The policy is asked again after the wait, but only once, or its viewer could wait for ever.
+            transfer.rung_is_open &= not self._has_waited
+            self._has_waited = True
+            fetching.add_done_callback(ended)
+
+    def _take(self, rung: int, body: bytes) -> None:
+        self._bodies[rung], self.sizes_bytes[rung] = body, len(body)
+
 
 WRITE_TIMEOUT_S = 30.0
 """A viewer that reads nothing for this long loses its connection."""
@@ -52,7 +149,7 @@ async def answer_before_joining(
 ) -> web.Response:
     """What a player fetches before it is a viewer takes a round trip, but no airtime.
 
-    A run's own viewers pay nothing: their time begins when they join, on every engine alike.
+    A run's own viewers get it at once, because on every engine their time begins when they join.
     """
     if hub.admits_all and token not in hub.invitations:
         await asyncio.sleep(hub.round_trip_s(token))
@@ -155,11 +252,11 @@ async def _stream(
         sizes_bytes = (len(span),) * len(sizes_bytes)
     transfer, pacer = _queue(hub, session, resource, sizes_bytes, fills)
     if session.station.abandons:
-        pacer.hang_up = partial(_reset, request.transport)
+        pacer.disconnect = partial(_reset, request.transport)
     station, watcher = session.station, None
     if request.transport:
         watcher = station.watch_socket(
-            transfer, partial(hub.drains.watch, request.transport, WRITE_TIMEOUT_S)
+            transfer, partial(hub.socket_watchers.watch, request.transport, WRITE_TIMEOUT_S)
         )
     response, written = web.StreamResponse(), -1
     try:

@@ -1,13 +1,16 @@
 """The viewers that the server knows, by the token in their URLs.
 
-A manifest request stores nothing: its token names the group, and a session begins with the first segment.
+Fetching a manifest does not create a viewer. Its URLs carry a token that names the group, and a session
+begins with the first request for a media segment.
 """
 
+import asyncio
 import re
 import secrets
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from aiohttp import web
 
@@ -18,10 +21,114 @@ from abrlab.controller.plugins import Plugin
 from abrlab.errors import quote
 from abrlab.media.content import Content
 from abrlab.server.clock import SlotClock
+from abrlab.server.http.headers import Report
+from abrlab.server.http.sockets import SocketWatchers
 from abrlab.server.radio.access_point import AccessPoint
-from abrlab.server.radio.transports.contract import Station
-from abrlab.server.session import Session
-from abrlab.server.socket_drain import Drains
+from abrlab.server.radio.transports.contract import Station, Transfer
+
+_REMEMBERED_RUNGS = 1024
+_OLDEST_REPORT_S = 2.0
+_LONGEST_RETRY_GAP_S = 2.0
+_UNPLAYABLE_S = 0.35
+"""A real player stalls with a few frames still in its buffer."""
+
+
+@dataclass(eq=False)
+class Session:
+    """One viewer, from its first media segment until it leaves."""
+
+    token: str
+    station: Station
+    active_s: float
+    """When it last had a request open."""
+    invited: bool = False
+    """Whether the engine decides when it leaves. Any other viewer leaves by being idle."""
+    emulated: bool = False
+    """An emulated player takes a segment whole, so its bytes can be written in large pieces."""
+    reports_buffer: bool = False
+    own_policy: bool = False
+    """Whether it keeps its policy when its group's is swapped."""
+    segments: int = 0
+    requests: set[asyncio.Task[Any]] = field(default_factory=set)
+    """The handlers that are answering it now."""
+    steered_rungs: dict[int, tuple[int, str]] = field(default_factory=dict)
+    """By segment: its rung and who chose it, so that a retry or a range request gets the same."""
+    _recent: deque[int] = field(default_factory=lambda: deque(maxlen=4))
+
+    def update_buffer(self, report: Report, now_s: float, segment: int | None) -> None:
+        """Update the buffer level from a request. `segment` is None for anything but video."""
+        station, player = self.station, self.station.client.player
+        if not (self.emulated or self.requests):
+            self._discount_idleness(now_s)
+        if report.speed and report.speed != player.speed:
+            player.correct(now_s, player.buffer_s(now_s), report.speed)
+        if report.buffer_s is not None:
+            self.reports_buffer = True
+            still_stalled = report.buffer_s < _UNPLAYABLE_S and player.empty_at_s < now_s
+            if self.emulated or not still_stalled:
+                read_at_s = now_s if report.read_at_s is None else report.read_at_s
+                read_at_s = min(max(read_at_s, now_s - _OLDEST_REPORT_S), now_s)
+                station.report(read_at_s, report.buffer_s, player.speed)
+        elif segment is not None and not self.reports_buffer and self._is_seek(segment):
+            station.report(now_s, 0.0, player.speed)
+
+    def watched_until_s(self, now_s: float) -> float:
+        """A viewer with no open request is assumed to play what it has fetched, and then to leave."""
+        if self.requests:
+            return now_s
+        return max(self.active_s, self.station.client.player.empty_at_s)
+
+    def stalls(self, now_s: float) -> list[tuple[float, float]]:
+        """Those so far, with one that is still open."""
+        return self.station.client.player.stalls_until(now_s if self.requests else self.active_s)
+
+    def is_repeat(self, segment: int) -> bool:
+        """A segment just delivered adds nothing to the buffer a second time."""
+        return segment in self._recent
+
+    def note_progress(self, transfer: Transfer, steered: bool) -> None:
+        """A transfer has made progress, so its rung is fixed, and it may be done."""
+        segment, rung = transfer.segment, transfer.rung
+        if segment is None or rung is None:
+            return
+        if transfer.abandoned_for is not None:
+            self.steered_rungs[segment] = (transfer.abandoned_for, transfer.chosen_by)
+            return
+        arrived = transfer.arrived_s is not None and transfer.fills_buffer
+        if arrived:
+            self._recent.append(segment)
+            self.segments += 1
+        if steered and segment not in self.steered_rungs:
+            self.steered_rungs[segment] = (rung, transfer.chosen_by)
+            if len(self.steered_rungs) > _REMEMBERED_RUNGS:
+                del self.steered_rungs[next(iter(self.steered_rungs))]
+        for duplicate in self.station.transfers:
+            if duplicate.segment == segment and duplicate is not transfer:
+                duplicate.fills_buffer &= not arrived
+                if duplicate.rung_is_open:
+                    duplicate.rung, duplicate.chosen_by, duplicate.rung_is_open = (
+                        rung,
+                        transfer.chosen_by,
+                        False,
+                    )
+
+    def _discount_idleness(self, now_s: float) -> None:
+        """A stalled player asks for more at once. One that did not was paused, which is not a stall."""
+        player, idle_s = self.station.client.player, now_s - self.active_s
+        gave_up_waiting = player.empty_at_s <= self.active_s
+        if player.empty_at_s >= now_s or (gave_up_waiting and idle_s < _LONGEST_RETRY_GAP_S):
+            return
+        if player.started_s is None:
+            player.joined_s = self.station.viewer.joined_s = player.joined_s + idle_s
+        player.stalls = self.stalls(now_s)
+        player.empty_at_s = now_s
+
+    def _is_seek(self, segment: int) -> bool:
+        if not self._recent or self.is_repeat(segment):
+            return False
+        ahead = sum(transfer.segment is not None for transfer in self.station.transfers)
+        return not 0 < segment - self._recent[-1] <= 1 + ahead
+
 
 IDLE_S = 60.0
 """A viewer with no request for this long, and for twice its buffer, has left."""
@@ -32,7 +139,7 @@ _TOKEN = re.compile(r"(\d{1,5})-[0-9a-f]{16}", re.ASCII)
 
 @dataclass(frozen=True)
 class Invitation:
-    """A token held for a viewer that the engine brings in."""
+    """A token for a viewer that the scenario plans, and the engine starts."""
 
     group: Group
     segment_count: int
@@ -42,14 +149,17 @@ class Invitation:
 
 @dataclass(frozen=True)
 class Reservation:
-    """A viewer to come that has a policy of its own. Those with the same `number` get like links."""
+    """A future viewer with a policy of its own. Those with the same `number` get identical links."""
 
     number: int
     policy: Plugin[Policy]
 
 
 class Hub:
-    """Without `admits_all`, no viewer may come uninvited. `on_join` hears of those that do."""
+    """What the HTTP routes share: the access point, the videos, the clock and all sessions.
+
+    Only with `admits_all` may a viewer join without an invitation. `on_join` is called for those.
+    """
 
     def __init__(
         self,
@@ -63,7 +173,7 @@ class Hub:
         self.contents = contents
         """By group."""
         self.clock = clock
-        self.drains = Drains(clock)
+        self.socket_watchers = SocketWatchers(clock)
         self.segment_counts = segment_counts
         """Of an uninvited viewer's manifest."""
         self.groups = {group.name: group for group in self.cell.groups}
@@ -74,7 +184,7 @@ class Hub:
         self.admits_all = False
         self.on_join: Callable[[Session], None] = lambda session: None
         self.on_leave: Callable[[Session, float], None] = lambda session, end_s: None
-        """Told of every viewer that leaves, and when its time ends."""
+        """Called for every viewer that leaves, with the time up to which it is scored."""
         self._places = {group: place for place, group in enumerate(self.cell.groups)}
         self._arrivals: Counter[Group] = Counter()
         self._invited_names: dict[str, str] = {}
@@ -94,7 +204,7 @@ class Hub:
         del self.invitations[token], self._invited_names[token]
 
     def reserve(self, group: Group, policies: Sequence[Plugin[Policy]]) -> list[str]:
-        """A token for each of these prepared policies, all on like links."""
+        """A token for each of these prepared policies, all on identical links."""
         tokens = [self.new_token(group) for _ in policies]
         for token, policy in zip(tokens, policies, strict=True):
             self._reservations[token] = Reservation(self._arrivals[group], policy)
@@ -168,14 +278,14 @@ class Hub:
         except Exception as error:
             self.clock.stop(error)
             raise web.HTTPInternalServerError(
-                text="A plugin failed; the server's terminal says how."
+                text="A plugin failed. The server's terminal shows the error."
             ) from None
         session = self.sessions[token] = Session(token, station, now_s, own_policy=bool(reserved))
         self.on_join(session)
         return session
 
     def close(self, token: str, now_s: float, plays_out: bool = False) -> None:
-        """Take a viewer off the air, if it is still on, and drop its open requests."""
+        """Remove a viewer, if it is still there, and cancel its open requests."""
         if session := self.sessions.pop(token, None) or self.other_sessions.pop(token, None):
             end_s = session.watched_until_s(now_s)
             for request in session.requests:

@@ -10,8 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from abrlab.controller.cell import Group
-from abrlab.server.hub import Hub
-from abrlab.server.session import Session
+from abrlab.server.http.sessions import Hub, Session
 
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _COUNTERS = {

@@ -15,14 +15,11 @@ from abrlab.errors import AbrlabError, quote, suggest
 from abrlab.media.content import Content
 from abrlab.media.formats.dash_writer import write_mpd
 from abrlab.media.store import Unavailable
-from abrlab.server import cmcd
 from abrlab.server.client.traffic import LARGEST_DOWNLOAD_BYTES
-from abrlab.server.delivery import Resource, answer_before_joining, deliver
-from abrlab.server.hints import OPEN_HEADERS
-from abrlab.server.hub import Hub
+from abrlab.server.http.delivery import RemoteBody, Resource, answer_before_joining, deliver
+from abrlab.server.http.headers import CMCD_HEADERS, OPEN_HEADERS, parse_cmcd
+from abrlab.server.http.sessions import Hub, Session
 from abrlab.server.radio.transports.table import spread_rungs
-from abrlab.server.remote_body import RemoteBody
-from abrlab.server.session import Session
 
 Handler = Callable[[Hub, web.Request], Awaitable[web.StreamResponse]]
 
@@ -72,14 +69,14 @@ async def _handle(hub: Hub, handler: Handler, request: web.Request) -> web.Strea
     except AbrlabError as error:  # The video's files are no longer what they were.
         hub.clock.stop(error)
         return web.Response(
-            status=500, text="The server failed; its terminal says how.", headers=OPEN_HEADERS
+            status=500, text="The server failed. Its terminal shows the error.", headers=OPEN_HEADERS
         )
 
 
 async def _preflight(request: web.Request) -> web.Response:
     allowed = {
         "Access-Control-Allow-Methods": "GET, HEAD, OPTIONS",
-        "Access-Control-Allow-Headers": ", ".join((*cmcd.HEADERS, "Range", "Content-Type", "*")),
+        "Access-Control-Allow-Headers": ", ".join((*CMCD_HEADERS, "Range", "Content-Type", "*")),
         "Access-Control-Max-Age": "3600",
     }
     return web.Response(status=204, headers=OPEN_HEADERS | allowed)
@@ -173,7 +170,7 @@ async def _audio_segment(hub: Hub, request: web.Request) -> web.StreamResponse:
 
 
 async def _data(hub: Hub, request: web.Request) -> web.StreamResponse:
-    """Filler, for a run's own bulk and web clients."""
+    """Filler bytes, for a run's own bulk and web clients."""
     session, size_bytes = hub.other_sessions.get(request.match_info["token"]), int(request.match_info["size"])
     if session is None or size_bytes > LARGEST_DOWNLOAD_BYTES:
         raise web.HTTPNotFound(text="There is no such download.")
@@ -181,7 +178,7 @@ async def _data(hub: Hub, request: web.Request) -> web.StreamResponse:
 
 
 async def _leave(hub: Hub, request: web.Request) -> web.StreamResponse:
-    """A player that says goodbye need not be waited for."""
+    """A player that reports its leaving is removed at once, and not after the idle timeout."""
     token = request.match_info["token"]
     if token not in hub.invitations:
         hub.close(token, hub.clock.now_s)
@@ -192,11 +189,13 @@ def _updated_session(hub: Hub, request: web.Request, segment: int | None, steere
     """The request's session, brought up to date with its CMCD."""
     session = hub.session_for(request.match_info["token"], steered)
     if segment is not None:
-        session.station.viewer.steered = steered  # Audio, which may come first, does not tell.
-    texts = [request.headers[name] for name in cmcd.HEADERS if name in request.headers]
+        session.station.viewer.steered = (
+            steered  # A request for audio, which may come first, does not show this.
+        )
+    texts = [request.headers[name] for name in CMCD_HEADERS if name in request.headers]
     if request.rel_url.raw_query_string:
         texts += request.query.getall("CMCD", [])
-    session.update_buffer(cmcd.parse_cmcd(texts, for_video=segment is not None), hub.clock.now_s, segment)
+    session.update_buffer(parse_cmcd(texts, for_video=segment is not None), hub.clock.now_s, segment)
     return session
 
 

@@ -1,0 +1,1 @@
+"""The HTTP server that streams to players, through the access point."""
