@@ -9,7 +9,7 @@ from bare_server import bare_server, eventually
 from small_cells import fixed, write_movie
 
 from abrlab import limits
-from abrlab.server import delivery, hub
+from abrlab.server.http import delivery, sessions
 from abrlab.server.radio.transports.contract import TransferState
 
 ONE_CHANNEL = {"channels": 1, "scheduler": "shortest-queue"}
@@ -48,7 +48,7 @@ async def test_a_client_that_stops_reading_gets_no_airtime_and_is_dropped(tmp_pa
 
 @pytest.mark.parametrize("scheduler", ["round-robin", "proportional-fair", "priced-index"])
 async def test_a_client_that_never_comes_back_is_forgotten(tmp_path, monkeypatch, scheduler):
-    monkeypatch.setattr(hub, "IDLE_S", 0.1)
+    monkeypatch.setattr(sessions, "IDLE_S", 0.1)
     write_movie(tmp_path, segment_ms=200)
     async with bare_server(tmp_path, {"buffer": "400ms"}, {"channels": 1, "scheduler": scheduler}) as server:
         viewer = await server.new_viewer()

@@ -7,7 +7,7 @@ import aiohttp
 from small_cells import small_cell, write_movie
 from yarl import URL
 
-from abrlab.server import hub
+from abrlab.server.http import sessions
 from abrlab.server.http.app import listen
 from abrlab.server.web.npm import Dashjs
 from abrlab.testbed.engines import serve
@@ -39,7 +39,7 @@ async def count_objects_after_waves(engine, counts):
 
 
 def test_viewers_that_fall_idle_leave_nothing_behind(tmp_path, monkeypatch):
-    monkeypatch.setattr(hub, "IDLE_S", 0.0)
+    monkeypatch.setattr(sessions, "IDLE_S", 0.0)
     monkeypatch.setattr(serve, "KEPT_VIEWERS", 20)
     write_movie(tmp_path, segment_ms=50)
     scenario, counts, tasks = small_cell(tmp_path, {"buffer": "100ms"}), [], []
