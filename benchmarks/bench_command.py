@@ -4,9 +4,24 @@ import json
 import subprocess
 import sys
 import tempfile
+from typing import NamedTuple
 
 from abrlab.errors import RunError
-from abrlab.testbed.bench.scoreboard import Entry
+from abrlab.testbed.results.statistics import mean_interval, paired_difference
+
+
+class Scores(NamedTuple):
+    """What was recorded of one policy or baseline: by measure, a value for each trace or cell."""
+
+    name: str
+    samples: dict
+
+    @property
+    def score(self):
+        return mean_interval(self.samples["qoe"])
+
+    def against(self, other):
+        return paired_difference(self.samples["qoe"], other.samples["qoe"])
 
 
 def bench(*arguments, measures=("qoe",)):
@@ -33,10 +48,10 @@ def bench(*arguments, measures=("qoe",)):
 
 
 def policy(recorded, name):
-    return Entry.of(name, "policy", recorded["policies"][name])
+    return Scores(name, recorded["policies"][name])
 
 
 def baselines(recorded):
     """From the best."""
-    entries = [Entry.of(name, "baseline", samples) for name, samples in recorded["baselines"].items()]
+    entries = [Scores(name, samples) for name, samples in recorded["baselines"].items()]
     return sorted(entries, key=lambda entry: -entry.score.mean)

@@ -14,11 +14,12 @@ import tempfile
 from pathlib import Path
 from statistics import fmean
 
+from cell_runs import play
 from tune_rivals import MODELS, Training
 from tuner import Range, tune
 
 from abrlab.controller.planner import constants
-from abrlab.testbed.bench.contest import LEAST_QOE, PLANNER, play
+from abrlab.testbed.bench.rivals import PLANNER, lead
 
 SOURCE = Path(constants.__file__)
 MEASURED = {"access_point.link_knowledge": "measured"}
@@ -41,8 +42,8 @@ def score(trainings, values, number, count):
     gains = []
     for training in trainings:
         for place, (cell, mark) in enumerate(zip(*training.batch(number, count, None), strict=True)):
-            qoe = play(cell if (place + number) % 5 else cell.changed(MEASURED), PLANNER).qoe
-            gains.append(math.log(max(1 + (qoe - mark.qoe) / max(mark.qoe, LEAST_QOE), 0.5)))
+            qoe = play(cell if (place + number) % 5 else cell.changed(MEASURED), PLANNER)["qoe"]
+            gains.append(math.log(max(1 + lead(qoe, mark["qoe"]), 0.5)))
     return fmean(gains)
 
 

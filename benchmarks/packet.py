@@ -17,11 +17,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import fmean
 
+from cell_runs import play_all
+
 from abrlab.errors import RunError
 from abrlab.server.radio.links.netem import parse_netem
 from abrlab.testbed.bench.cells import BenchCell, read_cell
-from abrlab.testbed.bench.contest import PLANNER, play_all
-from abrlab.testbed.bench.rivals import simple_rivals, tuned_rivals
+from abrlab.testbed.bench.rivals import PLANNER, simple_rivals, tuned_rivals
 from abrlab.testbed.engines.packet import SERVER
 from abrlab.testbed.engines.packet.engine import require_privileges
 
@@ -181,7 +182,7 @@ def compare(bench, title, cells):
 
     rivals = [*simple_rivals("lin"), *tuned_rivals("lin")]
     rival = max(
-        rivals, key=lambda pair: sum(outcome.qoe for outcome in play_all([(cell, pair) for cell in cells]))
+        rivals, key=lambda pair: sum(run["qoe"] for run in play_all([(cell, pair) for cell in cells]))
     )
     runs = {}
     for engines in ([("sim", None)], ENGINES):  # `sim` takes a whole core, which would make the others late.

@@ -14,8 +14,9 @@ from tuner import Range, tune
 
 from abrlab.storage import write_json
 from abrlab.testbed.bench.data import PublicData
+from abrlab.testbed.bench.rivals import TUNED_BASELINES_FILE
 from abrlab.testbed.bench.suites import SOURCES, SUITES
-from abrlab.testbed.bench.trace_suite import TUNED_FILE, setup_of
+from abrlab.testbed.experiments.bench import replay_arguments, replay_setup
 from abrlab.testbed.replay.choices import load_policies
 from abrlab.testbed.replay.compare import replay_policies
 from abrlab.testbed.traces.read import read_traces
@@ -77,12 +78,13 @@ def main():
         families.setdefault(trace_set.family, []).append(trace_set)
     if not public_data() or set(sys.argv[1:]) - set(families):
         sys.exit(f"{__doc__}The families: {', '.join(families)}.")
-    data, settings = PublicData(SOURCES, public_data(), print), json.loads(TUNED_FILE.read_text())
+    data, settings = PublicData(SOURCES, public_data(), print), json.loads(TUNED_BASELINES_FILE.read_text())
     for family in sys.argv[1:] or families:
         print(family)
-        setup, traces = setup_of(families[family][0], data), training_traces(families[family], data)
+        setup = replay_setup(replay_arguments(families[family][0], data))
+        traces = training_traces(families[family], data)
         settings[family] = {name: tuned(name, setup, traces) for name in RANGES}
-        write_json(TUNED_FILE.resolve(), settings)
+        write_json(TUNED_BASELINES_FILE.resolve(), settings)
 
 
 if __name__ == "__main__":

@@ -16,17 +16,17 @@ from random import Random
 from statistics import fmean
 from typing import NamedTuple
 
+from cell_runs import play, play_all
 from tuner import Range, tune
 
 from abrlab.testbed.bench.cells import TRAINING_SEEDS, BenchCell, draw_cells
-from abrlab.testbed.bench.contest import LEAST_QOE, Contender, play, play_all
-from abrlab.testbed.bench.rivals import PLAIN_SCHEDULERS, TUNED_FILE, rival
+from abrlab.testbed.bench.rivals import LEAST_QOE, PLAIN_SCHEDULERS, TUNED_FILE, Controller, rival
 from abrlab.testbed.traces.read import read_traces
 
 MODELS = ("lin", "log")
 SEARCH_SLOT = "50ms"
 """Longer than the usual 20 ms, which makes the search cheaper. The last round is at the usual slot."""
-YARDSTICK = Contender("yardstick", "robust-mpc", "round-robin")
+YARDSTICK = Controller("yardstick", "robust-mpc", "round-robin")
 
 
 class Space(NamedTuple):
@@ -128,7 +128,7 @@ class Training:
         """The mean lead over the yardstick. Great leads are flattened, so that no one cell decides."""
         cells, marks = self.batch(number, count, slot)
         outcomes = play_all([(cell, rival(**settings)) for cell in cells], self.workers)
-        pairs = ((getattr(ours, aim), getattr(mark, aim)) for ours, mark in zip(outcomes, marks, strict=True))
+        pairs = ((ours[aim], mark[aim]) for ours, mark in zip(outcomes, marks, strict=True))
         return fmean(
             0.2 * math.asinh((ours - mark) / max(abs(mark), LEAST_QOE) / 0.2) for ours, mark in pairs
         )

@@ -1,13 +1,13 @@
-"""What figures are written with: tables, pictures, and verdicts that follow the interval."""
+"""What figures are written with: tables, pictures, and the words for a difference."""
 
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from abrlab.testbed.bench.scoreboard import standing
+from abrlab.testbed.experiments.conclusions import relation
 
-__all__ = ["Picture", "save_picture", "signed", "standing", "table"]
+__all__ = ["Picture", "relation", "save_picture", "signed", "table"]
 
 
 class Picture(NamedTuple):

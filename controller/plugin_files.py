@@ -8,6 +8,7 @@ package's `helper`. So `sys.path` is left alone, two folders may each have a `he
 import ast
 import builtins
 import hashlib
+import random
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -54,6 +55,14 @@ def forget_files(package: str = _PREFIX) -> None:
     for name in _modules_of(package):
         del sys.modules[name]
     _is_beside.cache_clear()
+
+
+def seed_global_generators(seed: int) -> None:
+    """Seed `random` and `numpy.random`, so that a plugin that draws from them gives repeatable results."""
+    import numpy as np
+
+    random.seed(seed)
+    np.random.seed(divmod(seed % 2**64, 2**32))
 
 
 def source_files(path: Path) -> dict[str, Path]:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -67,9 +66,8 @@ def sweep(
 ) -> Sweep:
     """Run every combination that `out` does not hold yet. Runs that fail are in the result's `failures`."""
     from abrlab.testbed.console import notice, progress_bar
-    from abrlab.testbed.sweep.conduct import Listener, run_sweep
-    from abrlab.testbed.sweep.grid import Grid
-    from abrlab.testbed.sweep.grid_file import read_grid
+    from abrlab.testbed.experiments.grid import Grid, read_grid
+    from abrlab.testbed.experiments.sweep import run_sweep
 
     given = [scenarios] if isinstance(scenarios, Scenario | str | os.PathLike) else scenarios
     sources = [source if isinstance(source, Scenario) else Path(source) for source in given]
@@ -77,14 +75,10 @@ def sweep(
     grid = read_grid(paths) if paths == sources else Grid(sources)
     grid = grid.amended(_plain(vary or {}), seeds, _plain(overrides or {}), engine)
     grid = replace(grid, arms={**grid.arms, **_plain(arms or {})})
-    with ExitStack() as bars:
-        listener = Listener()
-        if progress:
-            encoding, running = (
-                bars.enter_context(progress_bar(label)) for label in ("Encoding", "Sweeping")
-            )
-            listener = Listener(encoding, running, notice)
-        return run_sweep(grid, Path(out), workers, cluster, None, listener)
+    if not progress:
+        return run_sweep(grid, Path(out), workers, cluster)
+    with progress_bar("Encoding") as encoding, progress_bar("Sweeping") as running:
+        return run_sweep(grid, Path(out), workers, cluster, encoding=encoding, progress=running, say=notice)
 
 
 def report(

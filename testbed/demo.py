@@ -7,8 +7,7 @@ from threading import Event
 from typing import NamedTuple
 
 from abrlab.server.clock import short_pauses
-from abrlab.testbed.bench.contest import Contender
-from abrlab.testbed.bench.rivals import tuned_rivals
+from abrlab.testbed.bench.rivals import Controller, tuned_rivals
 from abrlab.testbed.engines.engine import Engine, RunOptions
 from abrlab.testbed.engines.live import LiveEngine
 from abrlab.testbed.results.result import Result
@@ -27,7 +26,7 @@ class Arm(NamedTuple):
     is_tuned_rival: bool = False
 
     def scenario(self, seed: int = 1) -> Scenario:
-        pair = Contender(self.policy, self.policy, self.scheduler)
+        pair = Controller(self.policy, self.policy, self.scheduler)
         if self.is_tuned_rival:
             pair = next(rival for rival in tuned_rivals("log") if rival.name == self.policy)
         settings = {"clients.policy": pair.policy, "access_point.scheduler": pair.scheduler, "seed": seed}

@@ -4,7 +4,7 @@ from statistics import fmean
 
 from bench_command import baselines, bench, policy
 from measuring import PLANNER, figure, measurement
-from wording import signed, standing, table
+from wording import relation, signed, table
 
 from abrlab.testbed.replay.overlap import find_overlap
 from abrlab.testbed.results.statistics import Estimate
@@ -67,7 +67,7 @@ def hsdpa_sentence(measured, digits):
 
     def half(how):
         lead, mean = lead_over_published(measured[how]), policy(measured[how], "planner").score.mean
-        return f"{mean:{digits}} {how}, {standing(lead)} {{}} ({signed(f'{lead:+{digits}}')})"
+        return f"{mean:{digits}} {how}, {relation(lead)} {{}} ({signed(f'{lead:+{digits}}')})"
 
     published = f"the best published, {name}'s {score:{digits}}"
     return f"{half('untrained').format(published)}; {half('trained').format('it')}"
@@ -80,7 +80,7 @@ def hsdpa_table(measured, digits):
     for how, recorded in measured.items():
         planner = policy(recorded, "planner")
         leads = (lead_over_published(recorded), planner.against(rival))
-        verdicts = (f"{lead:+{digits}}, {standing(lead).split()[0]}" for lead in leads)
+        verdicts = (f"{lead:+{digits}}, {relation(lead).split()[0]}" for lead in leads)
         rows.append([f"**`planner`**, {how}", planner.score.mean, *verdicts])
     rows += [[f"{other}, published", score, "", ""] for other, score in untrained["published"].items()]
     rows.append([f"{rival.name}, the best baseline", rival.score.mean, "", ""])
@@ -112,7 +112,7 @@ def comyco_scores():
 def abrbench_verdict():
     sets = abrbench().values()
     shares = [lead_over_published(one).mean / best_published(one)[1] for one in sets]
-    words = [standing(policy(one, "planner").against(baselines(one)[0])) for one in sets]
+    words = [relation(policy(one, "planner").against(baselines(one)[0])) for one in sets]
     above, spread = sum(share > 0 for share in shares), signed(f"{min(shares):+.1%} to {max(shares):+.1%}")
     ahead, level, behind = map(words.count, ("ahead of", "level with", "behind"))
     return (
@@ -137,8 +137,8 @@ def abrbench_scores():
                     f"{rival.score.mean:.1f}",
                     f"{planner.score.mean:.1f}",
                 ),
-                f"{lead:+.1f}, {standing(lead).split()[0]}",
-                f"{gain:+.1f}, {standing(gain).split()[0]}" * (fitted.samples != planner.samples),
+                f"{lead:+.1f}, {relation(lead).split()[0]}",
+                f"{gain:+.1f}, {relation(gain).split()[0]}" * (fitted.samples != planner.samples),
             ]
         )
     header = ["set", "best published", "best baseline", "the published score", "the baseline's", "`planner`"]

@@ -2,14 +2,13 @@
 
 from statistics import fmean, median
 
-from bench_command import baselines, bench, policy
+from bench_command import Scores, baselines, bench, policy
 from measuring import PLANNER, figure, measurement
-from wording import Picture, save_picture, signed, standing, table
+from wording import Picture, relation, save_picture, signed, table
 
 from abrlab.testbed.bench.cells import KINDS
-from abrlab.testbed.bench.contest import lead
-from abrlab.testbed.bench.scoreboard import Entry
-from abrlab.testbed.bench.tables import lead_cells
+from abrlab.testbed.bench.rivals import lead
+from abrlab.testbed.experiments.conclusions import lead_cells
 from abrlab.testbed.results.statistics import paired_difference
 
 SEED, CELLS, CELLS_A_KIND = 1000, 60, 12
@@ -51,7 +50,7 @@ def best_in_each_cell(rivals):
     cells = range(len(rivals[0].samples["qoe"]))
     winners = [max(rivals, key=lambda rival: rival.samples["qoe"][cell]) for cell in cells]
     samples = {key: [rival.samples[key][cell] for cell, rival in enumerate(winners)] for key in MEASURES}
-    return Entry.of("the best rival of each cell", "baseline", samples)
+    return Scores("the best rival of each cell", samples)
 
 
 def leads(ours, rival):
@@ -68,23 +67,23 @@ def against_the_best(ours, rivals):
     return [*lead_cells(leads(ours, best)), *(f"{gap(ours, best, measure):+.2f}" for measure in MEASURES[1:])]
 
 
-def contest():
+def planner_and_rivals():
     rivals = baselines(ordinary())
     return policy(ordinary(), "planner"), best_in_each_cell(rivals), rivals
 
 
 @figure
 def sample():
-    return f"{len(contest()[0].samples['qoe'])} cells of seed {SEED}"
+    return f"{len(planner_and_rivals()[0].samples['qoe'])} cells of seed {SEED}"
 
 
 @figure
 def headline():
-    planner, best, rivals = contest()
+    planner, best, rivals = planner_and_rivals()
     shares = leads(planner, best)
     middle, least, most, behind, _ = lead_cells(shares)
     return (
-        f"In {CELLS} ordinary cells drawn at random, it is {standing(planner.against(best))} the best of "
+        f"In {CELLS} ordinary cells drawn at random, it is {relation(planner.against(best))} the best of "
         f"{len(rivals)} rivals, picked for each cell with hindsight. Its lead in QoE is "
         f"**{middle} in the median cell**, and runs from {least} to {most}. "
         f"It is behind in {sum(share < 0 for share in shares)} of the cells, and by over 3% in {behind}."
@@ -93,7 +92,7 @@ def headline():
 
 @figure
 def stalls_and_worst():
-    planner, best, _ = contest()
+    planner, best, _ = planner_and_rivals()
     stalls, worst = gap(planner, best, "stall_seconds"), gap(planner, best, "worst_qoe")
     length = (
         "about as long as" if not stalls.significant else "longer than" if stalls.mean > 0 else "less than"
@@ -102,14 +101,14 @@ def stalls_and_worst():
     return (
         f"a viewer stalls {length} under each cell's best rival "
         + "({:.2f} s against {:.2f} s), and the worst viewer is ".format(*means["stall_seconds"])
-        + f"{standing(worst)} that rival's "
+        + f"{relation(worst)} that rival's "
         + signed("(QoE {:.2f} against {:.2f})".format(*means["worst_qoe"]))
     )
 
 
 @figure
 def by_field():
-    planner, _, rivals = contest()
+    planner, _, rivals = planner_and_rivals()
     tuned = [rival for rival in rivals if rival.name.endswith("(tuned)")]
     fields = {
         "the simple rivals": [rival for rival in rivals if rival not in tuned],
@@ -134,7 +133,7 @@ def by_kind():
 
 @figure
 def by_rival():
-    planner, _, rivals = contest()
+    planner, _, rivals = planner_and_rivals()
     rows = [
         [
             entry.name,
@@ -155,9 +154,9 @@ def threshold():
     ours = policy(paper_pair(), "threshold")
     rival = next(entry for entry in baselines(ordinary()) if entry.name == "robust-mpc, round-robin")
     middle, least, most, behind, _ = lead_cells(leads(ours, rival))
-    best = lead_cells(leads(ours, contest()[1]))[0]
+    best = lead_cells(leads(ours, planner_and_rivals()[1]))[0]
     return (
-        f"{standing(ours.against(rival))} `robust-mpc` with `round-robin` in mean QoE "
+        f"{relation(ours.against(rival))} `robust-mpc` with `round-robin` in mean QoE "
         f"({signed(f'{ours.against(rival):+.2f}')}). Its lead is {middle} in the median cell, and runs "
         f"from {least} to {most}; it is over 3% behind in {behind} of the cells. "
         f"Against the best rival of each cell, its median lead is {best}"
@@ -166,10 +165,10 @@ def threshold():
 
 @figure
 def picture():
-    from abrlab.testbed.bench.charts import AHEAD, BEHIND, draw_leads
+    from abrlab.testbed.report.charts import AHEAD, BEHIND, draw_leads
     from abrlab.testbed.report.style import INK
 
-    planner, best, rivals = contest()
+    planner, best, rivals = planner_and_rivals()
     closest = sorted(rivals, key=lambda rival: median(leads(planner, rival)))[:8]
 
     def draw(canvas):

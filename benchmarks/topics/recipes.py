@@ -9,12 +9,12 @@ from wording import Picture, table
 
 import abrlab
 from abrlab.testbed.examples.catalogue import commands, scenario_text
+from abrlab.testbed.experiments.compare import compare, grouped
+from abrlab.testbed.experiments.conclusions import ranking
+from abrlab.testbed.experiments.grid import parse_vary
+from abrlab.testbed.experiments.trials import Study, Trial, read_study
 from abrlab.testbed.report.charts import group_chart, group_names, trade_off
-from abrlab.testbed.report.comparison import compare, grouped
-from abrlab.testbed.report.style import drawing, looks
-from abrlab.testbed.report.trials import Study, Trial, read_study
-from abrlab.testbed.report.verdict import ranking
-from abrlab.testbed.sweep.grid import parse_vary
+from abrlab.testbed.report.style import arm_styles, drawing
 
 EXAMPLES = ("home", "cafe-arrivals", "lecture-hall", "shared-bottleneck")
 FIGURES = (
@@ -52,7 +52,8 @@ def comparison(example):
 
 
 def ranked(example):
-    return table(*ranking(comparison(example)))
+    shown = ranking(comparison(example))
+    return table(shown.header, shown.rows)
 
 
 def chart(example, caption, draw):
@@ -60,15 +61,15 @@ def chart(example, caption, draw):
 
     def save(path):
         with drawing():
-            draw(compared.arms, looks(list(grouped(compared.trials, compared.factors)))).savefig(
+            draw(compared.arms, arm_styles(list(grouped(compared.trials, compared.factors)))).savefig(
                 path, dpi=110
             )
 
     return Picture(f"recipe-{example}", caption, save)
 
 
-def qoe_by_group(arms, arm_looks):
-    return group_chart(arms, arm_looks, group_names(arms, scored=True), "qoe", "QoE")
+def qoe_by_group(arms, styles):
+    return group_chart(arms, styles, group_names(arms, scored=True), "qoe", "QoE")
 
 
 @figure
@@ -108,8 +109,8 @@ def bottleneck():
 
 @figure
 def bottleneck_trade():
-    def draw(arms, arm_looks):
+    def draw(arms, styles):
         axes = ("switches", "Switches of a viewer"), ("mean_bitrate_kbps", "Mean bitrate (kbit/s)")
-        return trade_off(arms, arm_looks, *axes)
+        return trade_off(arms, styles, *axes)
 
     return chart("shared-bottleneck", "Bitrate against switches, for each policy", draw)

@@ -4,7 +4,7 @@ from statistics import fmean
 
 from bench_command import baselines, bench, policy
 from measuring import PLANNER, ROOT, figure, measurement
-from wording import Picture, save_picture, standing, table
+from wording import Picture, relation, save_picture, table
 
 from abrlab.testbed.results.statistics import paired_difference
 
@@ -59,7 +59,7 @@ def scores():
             )
             lead = planner.against(rivals[0])
             figures = (f"{mean:.3f}" for mean in means(planner))
-            rows.append([model, name, *figures, f"{lead:+.3f}, {standing(lead).split()[0]}", ratio])
+            rows.append([model, name, *figures, f"{lead:+.3f}, {relation(lead).split()[0]}", ratio])
         rows += [
             [model, rival.name, *(f"{mean:.3f}" for mean in means(rival)), "", ""] for rival in rivals[:3]
         ]
@@ -72,12 +72,12 @@ def fairest():
     ours, rival = curve()[1], max(baselines(exact()["lin"]), key=lambda entry: means(entry)[1])
     lead = paired_difference(ours.samples["worst_qoe"], rival.samples["worst_qoe"])
     worst = f"{means(ours)[1]:.3f} against {means(rival)[1]:.3f}, a lead of {lead:+.3f}".replace("-", "−")
-    return f"{standing(lead)} that of the fairest rival, `{rival.name}`: {worst}"
+    return f"{relation(lead)} that of the fairest rival, `{rival.name}`: {worst}"
 
 
 @figure
 def fairness_curve():
-    from abrlab.testbed.bench.charts import AHEAD, RIVAL
+    from abrlab.testbed.report.charts import AHEAD, RIVAL
     from abrlab.testbed.report.style import PALETTE
 
     points, rivals = {x: means(entry)[:2] for x, entry in curve().items()}, baselines(exact()["lin"])

@@ -5,12 +5,12 @@ import tempfile
 from pathlib import Path
 from statistics import fmean, median
 
+from cell_runs import play_all
 from measuring import figure, measurement
 from wording import table
 
 from abrlab.testbed.bench.cells import draw_cells
-from abrlab.testbed.bench.contest import lead, play_all
-from abrlab.testbed.bench.rivals import TUNED_FILE, tuned_rivals, untuned_rivals
+from abrlab.testbed.bench.rivals import TUNED_FILE, lead, tuned_rivals, untuned_rivals
 
 SEED, CELLS = 1001, 30
 
@@ -20,10 +20,11 @@ def cells():
     with tempfile.TemporaryDirectory() as folder:
         drawn, measured = draw_cells(SEED, CELLS, Path(folder)), {}
         for side, rivals in (("defaults", untuned_rivals), ("tuned", tuned_rivals)):
-            for outcome in play_all([(cell, rival) for cell in drawn for rival in rivals(cell.qoe_model)]):
-                scores = measured.setdefault(outcome.contender, {}).setdefault(side, {})
+            pairs = [(cell, rival) for cell in drawn for rival in rivals(cell.qoe_model)]
+            for (_, rival), summary in zip(pairs, play_all(pairs), strict=True):
+                scores = measured.setdefault(rival.name, {}).setdefault(side, {})
                 for measure in ("qoe", "worst_qoe"):
-                    scores.setdefault(measure, []).append(getattr(outcome, measure))
+                    scores.setdefault(measure, []).append(summary[measure])
     return measured
 
 

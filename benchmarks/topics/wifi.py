@@ -7,14 +7,14 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import NamedTuple
 
+from cell_runs import play
 from measuring import PLANNER, figure, measurement
-from wording import signed, standing, table
+from wording import relation, signed, table
 
 import abrlab
 from abrlab.testbed.bench.cells import draw_cells
-from abrlab.testbed.bench.contest import PLANNER as PLANNER_PAIR
-from abrlab.testbed.bench.contest import lead, play
-from abrlab.testbed.bench.rivals import tuned_rivals
+from abrlab.testbed.bench.rivals import PLANNER as PLANNER_PAIR
+from abrlab.testbed.bench.rivals import lead, tuned_rivals
 from abrlab.testbed.results.statistics import paired_difference
 
 SECONDS = 30
@@ -121,7 +121,7 @@ def weighted():
             every_second = THROUGH_WEIGHTS["weights every second"]
             arms |= {name: replace(rivals[name], overrides=every_second) for name in JOINT_RIVALS}
             for name, arm in arms.items():
-                qoe.setdefault(name, []).append(play(cell, arm).qoe)
+                qoe.setdefault(name, []).append(play(cell, arm)["qoe"])
     return qoe
 
 
@@ -183,4 +183,4 @@ def lead_left():
 @figure
 def joint_rivals():
     gap = paired_difference(best_of(JOINT_RIVALS), best_of(PLAYERS_ALONE))
-    return signed(f"{standing(gap)} the players that get no help ({gap:+z.2f})")
+    return signed(f"{relation(gap)} the players that get no help ({gap:+z.2f})")

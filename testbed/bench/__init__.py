@@ -1,1 +1,1 @@
-"""Benchmark suites: public data sets, published scores, and ordinary cells."""
+"""What a bench plays: drawn cells, the suites of public traces, and the rivals."""

@@ -34,7 +34,7 @@ Table = dict[str, Any]
 
 @dataclass(frozen=True)
 class BenchCell:
-    """A scenario's data, to which each contender adds its policy and scheduler."""
+    """A scenario's data, to which a policy and a scheduler are still to be added."""
 
     name: str
     data: dict[str, Any]

@@ -4,20 +4,22 @@ import os
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from abrlab.credentials import command_line
-from abrlab.errors import InputError, quote, suggest
+from abrlab.errors import InputError, RunError, quote, suggest
 from abrlab.testbed.cli.console import (
+    ClusterOption,
     JsonOption,
     SetOption,
+    WorkersOption,
     json_only,
     notice,
     print_json,
-    print_table,
     progress_bar,
+    resumable,
     warn,
 )
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from abrlab.testbed.bench.cells import BenchCell
 
 _RIVALS = {"tuned": ["tuned"], "simple": ["simple"], "all": ["simple", "tuned"], "none": []}
+_ONLY_STORED = ("format", "version", "abrlab", "command")
 _USUAL_CELLS, _MOST_CELLS, _USUAL_SEED = 60, 10_000, 1000
 
 _Suite = Annotated[str, typer.Argument(metavar="SUITE", help="pensieve, abrbench or cells.")]
@@ -79,53 +82,76 @@ def bench(
     kind: _Kind = None,
     scenarios: _Scenarios = None,
     settings: SetOption = None,
-    workers: Annotated[int | None, typer.Option(metavar="N", help="Default: one for each core.")] = None,
+    workers: WorkersOption = None,
+    cluster: ClusterOption = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: results/bench-SUITE.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Score policies on a standard suite, beside tuned baselines and published figures."""
-    from abrlab.testbed.bench.cell_suite import contenders_of, score_cells
+    from abrlab.storage import fingerprint
     from abrlab.testbed.bench.data import PublicData
-    from abrlab.testbed.bench.report import write_report
     from abrlab.testbed.bench.suites import SOURCES, SUITES
-    from abrlab.testbed.bench.tables import tables, verdicts
-    from abrlab.testbed.bench.trace_suite import score_traces
+    from abrlab.testbed.experiments.bench import (
+        bench_folder,
+        given_controllers,
+        plan_cells,
+        plan_traces,
+        run_bench,
+    )
+    from abrlab.testbed.experiments.jobs import JobRunner
 
     suite, kinds = _one_of("SUITE", suite, [*SUITES, "cells"]), _RIVALS[_one_of("--rivals", rivals, _RIVALS)]
-    with json_only(as_json), progress_bar("Playing") as progress, tempfile.TemporaryDirectory() as scratch:
+    # A command with more cells or other rivals continues the same bench.
+    identity = fingerprint(suite, policy, scheduler, train, qoe, seed, kind, scenarios, settings)
+    out = bench_folder(out or Path("results", f"bench-{suite}"), identity)
+    runner = JobRunner(out, workers, cluster, noun="bench", say=notice)
+    with json_only(as_json), tempfile.TemporaryDirectory() as scratch:
         if suite == "cells":
             _refuse("the suite cells; --set changes its scenarios", train=train, qoe=qoe)
             schedulers = scheduler or ["priced-index"]
-            contenders = contenders_of(policy, schedulers)
+            controllers = given_controllers(policy, schedulers)
             played, described = _cells(scenarios, cells, seed, kind, settings, Path(scratch))
             described += "" if schedulers[1:] else f", where the given policies run under {schedulers[0]}"
-            scoreboard = score_cells(played, described, contenders, kinds, workers, progress)
+            plan = plan_cells(played, described, controllers, kinds)
         else:
-            alone = f"the suite {suite}, which has one viewer"
-            _refuse(
-                alone,
-                scheduler=scheduler,
-                cells=cells,
-                seed=seed,
-                kind=kind,
-                scenarios=scenarios,
-                set=settings,
-            )
-            sets = SUITES[suite][_one_of(f"--qoe for {suite}", qoe or "lin", SUITES[suite])]
+            for_cells = {"cells": cells, "seed": seed, "kind": kind, "scenarios": scenarios, "set": settings}
+            _refuse(f"the suite {suite}, which has one viewer", scheduler=scheduler, **for_cells)
+            trace_sets = SUITES[suite][_one_of(f"--qoe for {suite}", qoe or "lin", SUITES[suite])]
             folder = data or os.environ.get("ABRLAB_DATA")
             public = PublicData(SOURCES, Path(folder) if folder else None, notice)
-            scoreboard = score_traces(suite, sets, policy, kinds, public, train, workers, progress)
-    stored = write_report(scoreboard, command_line(), out or Path("results", f"bench-{suite}"))
-    warn(scoreboard.warnings)
+            plan = plan_traces(suite, trace_sets, policy, kinds, public, train)
+        with resumable(out), progress_bar("Playing") as progress:
+            stored = run_bench(plan, runner, identity, command_line(), progress)
+    _report(stored, out, as_json)
+
+
+def _report(stored: dict[str, Any], out: Path, as_json: bool) -> None:
+    """Write the report and the LaTeX tables, and then print the result."""
+    from abrlab.storage import write_whole
+    from abrlab.testbed.experiments import conclusions
+    from abrlab.testbed.experiments.compare import compare_bench
+    from abrlab.testbed.experiments.trials import Study
+    from abrlab.testbed.report.html import write_study
+    from abrlab.testbed.results.tables import latex
+
+    study, sets = Study(), compare_bench(stored)
+    study.add_bench(stored)
+    tables = list(conclusions.bench_tables(stored, sets))
+    write_whole(out / "tables.tex", latex(tables).encode(errors="replace"))
+    report = write_study(study, out / "report.html")
+    warn(stored["warnings"])
     if as_json:
-        print_json(scoreboard.as_json())
+        print_json({key: value for key, value in stored.items() if key not in _ONLY_STORED})
     else:
-        for table in tables(scoreboard):
-            print_table(table.title, table.header, table.rows)
+        for table in tables:
+            conclusions.show_table(table)
             print(table.caption, end="\n\n")
-        for verdict in verdicts(scoreboard):
-            print(verdict)
-    notice(f"The report is {stored / 'report.html'}, and its tables are in {stored / 'tables.tex'}.")
+        conclusions.show_conclusion(conclusions.conclude_bench(stored, sets))
+    conclusions.show_failures(study.failures)
+    notice(f"The report is {report}, and its tables are in {out / 'tables.tex'}.")
+    if study.failures:
+        failed = conclusions.plural(len(study.failures), "run")
+        raise RunError(f"{failed} failed, as bench.json lists; the same command tries again")
 
 
 def _one_of(option: str, word: str, known: Iterable[str]) -> str:

@@ -2,7 +2,8 @@
 
 import json
 import sys
-from contextlib import nullcontext, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,6 +20,8 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key, such as clients.policy=bola."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+WorkersOption = Annotated[int | None, typer.Option(metavar="N", help="Default: one for each core.")]
+ClusterOption = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 _MOST_INDENTED = 100_000
 
 
@@ -31,3 +34,13 @@ def print_json(value: object) -> None:
 def json_only(wanted: bool) -> Any:
     """A context in which a plugin's `print` goes to standard error, to keep the JSON clean."""
     return redirect_stdout(sys.stderr) if wanted else nullcontext()
+
+
+@contextmanager
+def resumable(out: Path) -> Iterator[None]:
+    """Around the job runner's work in `out`. Ctrl-C ends the command with a note on how to resume."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        notice(f"Interrupted. The finished runs are in {out}, and the same command resumes.")
+        raise typer.Exit(130) from None

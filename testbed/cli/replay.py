@@ -83,13 +83,13 @@ def replay(
 ) -> None:
     """Play one client on each trace, under Pensieve's or Sabre's rules, and compare policies."""
     from abrlab.media.origin.urls import is_url
+    from abrlab.testbed.experiments.compare import compare
+    from abrlab.testbed.experiments.conclusions import plural, show_comparison
+    from abrlab.testbed.experiments.trials import Study
     from abrlab.testbed.replay.choices import load_policies, load_qoe, load_rules, read_video
     from abrlab.testbed.replay.compare import replay_policies
     from abrlab.testbed.replay.overlap import overlap_warnings
     from abrlab.testbed.replay.setup import Setup
-    from abrlab.testbed.report.comparison import compare
-    from abrlab.testbed.report.trials import Study
-    from abrlab.testbed.report.verdict import counted, print_verdict
     from abrlab.testbed.results.stored import store_replay
     from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
@@ -137,12 +137,12 @@ def replay(
     study = Study()
     study.add_replay({"settings": settings, "policies": replayed})
     [comparison] = compare(study)
-    title = f"{comparison.scale}: {counted(len(played), 'trace')}, {settings['segments']} segments"
+    title = f"{comparison.scale}: {plural(len(played), 'trace')}, {settings['segments']} segments"
     folder = store_replay(out, command_line(), settings, replayed, caveats) if out else None
     if not as_json:
-        print_verdict(comparison, title)
+        show_comparison(comparison, title)
     if folder:
-        from abrlab.testbed.report.export import export_cdf
+        from abrlab.testbed.report.html import export_cdf
 
         export_cdf(comparison, title, folder)
         notice(f"Stored in {folder}, with the CDF in {folder / 'cdf.png'}")

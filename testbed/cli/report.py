@@ -7,7 +7,7 @@ import typer
 
 from abrlab.testbed.cli.console import JsonOption, notice, print_json
 
-_FOLDERS_HELP = "Stored runs, replays or sweeps, or folders that hold them."
+_FOLDERS_HELP = "Stored runs, replays, sweeps or benches, or folders that hold them."
 _OUT_HELP = "Default: report.html, inside DIR if there is only one."
 _EXPORT_HELP = "Also write each figure as PDF, SVG and PNG, and the tables as CSV, into this folder."
 
@@ -19,19 +19,22 @@ def report(
     as_json: JsonOption = False,
 ) -> None:
     """Turn stored results into one HTML file that says which arm won, and opens offline."""
-    from abrlab.testbed.report.comparison import compare
+    from abrlab.testbed.experiments.compare import compare, compare_bench
+    from abrlab.testbed.experiments.conclusions import comparison_json, conclude, conclude_bench
+    from abrlab.testbed.experiments.trials import read_study
     from abrlab.testbed.report.html import default_place, write_study
-    from abrlab.testbed.report.trials import read_study
-    from abrlab.testbed.report.verdict import comparison_json, verdict
 
     study = read_study(folders)
     written = write_study(study, out or default_place(folders), export)
-    comparisons = compare(study)
+    comparisons, benches = compare(study), [(stored, compare_bench(stored)) for stored in study.benches]
     if as_json:
+        comparisons += [one for _, sets in benches for one in sets]
         print_json({"report": str(written), "comparisons": list(map(comparison_json, comparisons))})
     else:
         for comparison in comparisons:
-            print(f"{verdict(comparison).headline}.", *comparison.scale_conflict, sep="\n")
+            print(f"{conclude(comparison).headline}.", *comparison.scale_conflict, sep="\n")
+        for bench in benches:
+            print(f"{conclude_bench(*bench).headline}.")
         print(f"The report is {written}")
     if export:
         notice(f"Its figures and tables are in {export}")

@@ -16,7 +16,7 @@ from abrlab.controller.slot_model.price_search import Solution, solve_cutting_pl
 from abrlab.progress import Progress
 from abrlab.storage import write_whole
 from abrlab.testbed.paper.batch import Batch, run_best_fixed, run_index, run_threshold
-from abrlab.testbed.report.style import drawing, look, new_figure, save_figure
+from abrlab.testbed.report.style import drawing, line_style, new_figure, save_figure
 from abrlab.testbed.results.statistics import mean_interval
 
 _OUTAGE_PERIOD_COST = 1.0
@@ -209,7 +209,7 @@ def study_figure(study: PaperStudy, points: Sequence[FigurePoint]) -> Figure:
     for number, series in enumerate(dict.fromkeys(point.series for point in points)):
         exact = [(p.x, p.y) for p in points if p.series == series and p.margin is None]
         sampled = [(p.x, p.y, p.margin) for p in points if p.series == series and p.margin is not None]
-        colour, marker, _, dash = look(number, number)
+        colour, marker, _, dash = line_style(number, number)
         if series == BOUND:
             colour, dash = "black", "--"
         if exact:

@@ -1,8 +1,9 @@
-"""Figures that compare arms: overall, over a setting that was varied, and by group."""
+"""Figures that compare arms: overall, over a setting that was varied, and by group. Also those of a bench."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from math import ceil
+from statistics import median
 from textwrap import fill
 
 import numpy as np
@@ -12,13 +13,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from abrlab.errors import InputError
-from abrlab.testbed.report.comparison import Arm, Comparison, Levels, grouped, label
-from abrlab.testbed.report.style import INK, Look, legend_below, look, new_figure, short
+from abrlab.testbed.experiments.compare import Arm, Comparison, Difference, Levels, grouped, label
+from abrlab.testbed.report.style import INK, PALETTE, Style, legend_below, line_style, new_figure, short
 from abrlab.testbed.results.statistics import Estimate
 from abrlab.units import parse_duration, parse_rate
 
-Looks = Mapping[Levels, Look]
+Styles = Mapping[Levels, Style]
 
+AHEAD, BEHIND, RIVAL = PALETTE[0], PALETTE[1], PALETTE[-1]
 _CDF_POINTS = 400
 _FROM_ZERO_TO = {"mean_power": 1e-3, "fairness": 1.0, "stall_seconds": 0.1}
 _MOST_LINES = 8
@@ -53,40 +55,40 @@ def rows_figure(labels: Sequence[str], x_label: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def mark(axes: Axes, row: float, estimate: Estimate, look: Look) -> None:
+def mark(axes: Axes, row: float, estimate: Estimate, style: Style) -> None:
     axes.errorbar(
-        estimate.mean, row, xerr=estimate.margin, color=look.colour, marker=look.marker, capsize=2.5
+        estimate.mean, row, xerr=estimate.margin, color=style.colour, marker=style.marker, capsize=2.5
     )
 
 
 def _span(axes: Axes, figure_name: str) -> None:
-    """From zero, where a close view would make noise look like a finding."""
+    """Start the axis at zero for figures where zooming in would exaggerate noise."""
     if figure_name in _FROM_ZERO_TO:
         end = 1.04 * max(axes.dataLim.x1, _FROM_ZERO_TO[figure_name])
         axes.set_xlim(-0.02 * end, end)
 
 
-def intervals(arms: Sequence[Arm], looks: Looks, figure_name: str, x_label: str) -> Figure:
+def intervals(arms: Sequence[Arm], styles: Styles, figure_name: str, x_label: str) -> Figure:
     figure, axes = rows_figure([arm.label for arm in arms], x_label)
     for row, arm in enumerate(arms):
-        mark(axes, row, arm.measure(figure_name), looks[arm.name])
+        mark(axes, row, arm.measure(figure_name), styles[arm.name])
     _span(axes, figure_name)
     return figure
 
 
-def differences(arms: Sequence[Arm], looks: Looks) -> Figure:
+def differences(arms: Sequence[Arm], styles: Styles) -> Figure:
     """Each arm against the first."""
-    figure, axes = rows_figure([arm.label for arm in arms], "QoE less the best arm’s")
+    figure, axes = rows_figure([arm.label for arm in arms], "QoE minus the best arm’s")
     axes.axvline(0, color=INK, linewidth=0.8)
     for row, arm in enumerate(arms):
         if gap := arm.against(arms[0]):
-            mark(axes, row, gap.estimate, looks[arm.name])
+            mark(axes, row, gap.estimate, styles[arm.name])
     return figure
 
 
-def qoe_split(arms: Sequence[Arm], looks: Looks) -> Figure:
+def qoe_split(arms: Sequence[Arm], styles: Styles) -> Figure:
     figure, axes = rows_figure([arm.label for arm in arms], "QoE lost (−) and earned (+)")
-    rows, colours = range(len(arms)), [looks[arm.name].colour for arm in arms]
+    rows, colours = range(len(arms)), [styles[arm.name].colour for arm in arms]
     qoe, quality, stalls, switches = (
         np.array([arm.measure(name).mean for arm in arms])
         for name in ("qoe", "qoe_quality", "qoe_stalls", "qoe_switches")
@@ -105,24 +107,24 @@ def qoe_split(arms: Sequence[Arm], looks: Looks) -> Figure:
     return figure
 
 
-def cdf(arms: Sequence[Arm], looks: Looks, figure_name: str, x_label: str, noun: str) -> Figure:
+def cdf(arms: Sequence[Arm], styles: Styles, figure_name: str, x_label: str, noun: str) -> Figure:
     figure = new_figure(2.8)
     axes = figure.subplots()
     lines = []
     for place, arm in enumerate(arms):
-        values, look = np.sort(arm.viewers(figure_name)), looks[arm.name]
+        values, style = np.sort(arm.viewers(figure_name)), styles[arm.name]
         kept = np.unique(np.linspace(0, len(values) - 1, _CDF_POINTS).round().astype(int))
         lines += axes.step(
             [values[0], *values[kept]],
             [0, *((kept + 1) / len(values))],
             where="post",
-            color=look.colour,
-            linestyle=look.dash,
+            color=style.colour,
+            linestyle=style.dash,
             zorder=3 - place / 100,
         )
     axes.set(xlabel=x_label, ylabel=f"Share of {noun}s at or below", ylim=(-0.02, 1.02))
     _span(axes, figure_name)
-    if figure_name == "qoe":  # A few ruinous scores must not squeeze the rest into a line.
+    if figure_name == "qoe":  # A few very low scores must not squeeze the rest into a line.
         low, middle, high = np.quantile(np.concatenate([arm.viewers("qoe") for arm in arms]), [0, 0.5, 1])
         if low < middle - 2 * (reach := max(high - middle, abs(middle) / 2)) < middle:
             axes.set_xlim(middle - 1.5 * reach, high + 0.1 * reach)
@@ -134,18 +136,18 @@ def cdf(arms: Sequence[Arm], looks: Looks, figure_name: str, x_label: str, noun:
     return figure
 
 
-def trade_off(arms: Sequence[Arm], looks: Looks, x: tuple[str, str], y: tuple[str, str]) -> Figure:
+def trade_off(arms: Sequence[Arm], styles: Styles, x: tuple[str, str], y: tuple[str, str]) -> Figure:
     """`x` and `y` are each a figure's name and its axis label."""
     figure = new_figure(2.8)
     axes = figure.subplots()
     points = []
     for arm in arms:
-        across, up, look = arm.measure(x[0]), arm.measure(y[0]), looks[arm.name]
+        across, up, style = arm.measure(x[0]), arm.measure(y[0]), styles[arm.name]
         axes.errorbar(
-            across.mean, up.mean, up.margin, across.margin, color=look.colour, alpha=0.45, linewidth=1
+            across.mean, up.mean, up.margin, across.margin, color=style.colour, alpha=0.45, linewidth=1
         )
         points += axes.plot(
-            across.mean, up.mean, look.marker, color=look.colour, markersize=7, zorder=3, clip_on=False
+            across.mean, up.mean, style.marker, color=style.colour, markersize=7, zorder=3, clip_on=False
         )
     axes.set(xlabel=x[1], ylabel=y[1])
     _span(axes, x[0])
@@ -161,7 +163,7 @@ def curve_factors(comparison: Comparison) -> list[str]:
     return [*comparison.conditions, *own]
 
 
-def curve(comparison: Comparison, looks: Looks, factor: str, figure_name: str, y_label: str) -> Figure:
+def curve(comparison: Comparison, styles: Styles, factor: str, figure_name: str, y_label: str) -> Figure:
     """A line for each of the best arms, averaged over the other conditions."""
     values = _values(comparison, factor)
     unit, numbers = _quantities(values) or ("", [])
@@ -177,7 +179,7 @@ def curve(comparison: Comparison, looks: Looks, factor: str, figure_name: str, y
             for (value,), trials in grouped(ranked[name], [factor]).items()
         )
         across, means, margins = np.array([(x, mean, margin or 0) for x, mean, margin in points]).T
-        own = looks.get(name) or Look(INK, *look(0, number)[1:])
+        own = styles.get(name) or Style(INK, *line_style(0, number)[1:])
         if not numbers:
             across += 0.6 * ((number + 0.5) / len(names) - 0.5)
         axes.errorbar(across, means, margins, fmt="none", color=own.colour, alpha=0.6, linewidth=1)
@@ -227,7 +229,7 @@ def group_names(arms: Sequence[Arm], *, scored: bool) -> list[str]:
     return list(dict.fromkeys(name for name, figures in groups if ("qoe" in figures) == scored))
 
 
-def group_chart(arms: Sequence[Arm], looks: Looks, names: Sequence[str], key: str, x_label: str) -> Figure:
+def group_chart(arms: Sequence[Arm], styles: Styles, names: Sequence[str], key: str, x_label: str) -> Figure:
     """A row for each group, with a mark for each arm."""
     figure, axes = rows_figure(names, x_label)
     figure.set_figheight(max(figure.get_figheight(), 0.85 + _ARM_IN * (len(arms) + 1.5) * len(names)))
@@ -236,11 +238,11 @@ def group_chart(arms: Sequence[Arm], looks: Looks, names: Sequence[str], key: st
             axes.axhline(row - 0.5, color="#e4e7eb", linewidth=0.8)
         for place, arm in enumerate(arms):
             if estimate := arm.measure_group(name, key):
-                mark(axes, row + 0.75 * ((place + 0.5) / len(arms) - 0.5), estimate, looks[arm.name])
+                mark(axes, row + 0.75 * ((place + 0.5) / len(arms) - 0.5), estimate, styles[arm.name])
     axes.set_ylim(len(names) - 0.5, -0.5)
     if key == "kbps":
         axes.set_xlim(0, 1.04 * axes.dataLim.x1 or 1)
-    keys = [axes.plot([], [], looks[arm.name].marker, color=looks[arm.name].colour)[0] for arm in arms]
+    keys = [axes.plot([], [], styles[arm.name].marker, color=styles[arm.name].colour)[0] for arm in arms]
     legend_below(figure, keys, [arm.label for arm in arms])
     return figure
 
@@ -257,3 +259,36 @@ def group_table(arms: Sequence[Arm], names: Sequence[str]) -> tuple[list[str], l
         for arm in arms
     ]
     return ["group", "arm", *_GROUP_COLUMNS], rows
+
+
+def signed_intervals(rows: Sequence[tuple[str, Difference, float]], x_label: str) -> Figure:
+    """A row for each (label, difference, factor to scale it by), coloured by its sign if significant."""
+    figure, axes = rows_figure([name for name, *_ in rows], x_label)
+    axes.axvline(0, color=INK, linewidth=0.8)
+    for row, (_, difference, factor) in enumerate(rows):
+        mean, margin, _ = difference.estimate
+        colour = RIVAL if not difference.significant else AHEAD if mean > 0 else BEHIND
+        axes.errorbar(factor * mean, row, xerr=factor * (margin or 0), fmt="o", color=colour)
+    return figure
+
+
+def leads_chart(leads: Sequence[float]) -> Figure:
+    figure = new_figure(3.2)
+    draw_leads(figure.subplots(), leads)
+    return figure
+
+
+def draw_leads(axes: Axes, leads: Sequence[float]) -> None:
+    """A bar for each cell, from the worst to the best."""
+    ordered, middle = sorted(leads), median(leads)
+    axes.bar(range(1, len(leads) + 1), ordered, color=[AHEAD if lead >= 0 else BEHIND for lead in ordered])
+    axes.axhline(0, color=INK, linewidth=0.8)
+    axes.axhline(
+        middle, color=INK, linewidth=0.8, linestyle="--", label=f"median {middle:+.1%}".replace("-", "−")
+    )
+    axes.legend(loc="upper left" if ordered[-1] > -ordered[0] else "lower right")
+    axes.set(xlabel="Cells, from the worst to the best", ylabel="Lead over the cell’s best rival")
+    axes.set_xlim(0.3, len(leads) + 0.7)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0 if max(map(abs, leads)) > 0.2 else None))
+    axes.grid(axis="y")

@@ -11,8 +11,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from abrlab.controller.slot_model.thresholds import threshold_rows
-from abrlab.testbed.report.charts import Looks, mark, rows_figure
-from abrlab.testbed.report.comparison import Arm, Comparison
+from abrlab.testbed.experiments.compare import Arm, Comparison
+from abrlab.testbed.report.charts import Styles, mark, rows_figure
 from abrlab.testbed.report.style import INK, PALETTE, WIDE_IN, legend_below, new_figure, rung_colours, short
 from abrlab.testbed.results.result import Result
 from abrlab.units import format_rate
@@ -50,11 +50,11 @@ def theory_table(cases: Sequence[LabelledArm]) -> tuple[list[str], list[list[str
     return ["arm", "measured", *(_THEORY[name][0] for name in known)], rows
 
 
-def theory_figure(cases: Sequence[LabelledArm], looks: Looks) -> Figure:
+def theory_figure(cases: Sequence[LabelledArm], styles: Styles) -> Figure:
     figure, axes = rows_figure([label for label, _ in cases], "Cost per slot")
-    keys = {"measured": axes.plot([], [], "o", color=looks[cases[0][1].name].colour)[0]}
+    keys = {"measured": axes.plot([], [], "o", color=styles[cases[0][1].name].colour)[0]}
     for row, (_, arm) in enumerate(cases):
-        mark(axes, row, arm.measure("cost_per_slot"), looks[arm.name])
+        mark(axes, row, arm.measure("cost_per_slot"), styles[arm.name])
         for name, (words, marker) in _THEORY.items():
             if (value := _theory(arm, name)) is not None:
                 [keys[words]] = axes.plot(value, row, marker, color=INK, markersize=8, zorder=3)

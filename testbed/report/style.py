@@ -36,8 +36,8 @@ _RC: dict[Any, Any] = {
 _NO_DATE: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
-class Look(NamedTuple):
-    """One arm's marks, the same throughout a report."""
+class Style(NamedTuple):
+    """How one arm is drawn, the same throughout a report."""
 
     colour: str
     marker: str
@@ -45,18 +45,18 @@ class Look(NamedTuple):
     dash: str
 
 
-def look(colour: int, variant: int = 0) -> Look:
+def line_style(colour: int, variant: int = 0) -> Style:
     variant = (variant + colour // len(PALETTE)) % len(_DASHES)
-    return Look(PALETTE[colour % len(PALETTE)], *_MARKERS[variant], _DASHES[variant])
+    return Style(PALETTE[colour % len(PALETTE)], *_MARKERS[variant], _DASHES[variant])
 
 
-def looks(names: Sequence[tuple[str, ...]]) -> dict[tuple[str, ...], Look]:
+def arm_styles(names: Sequence[tuple[str, ...]]) -> dict[tuple[str, ...], Style]:
     """By arm. In a small grid of two factors, one sets the colour and the other the marker."""
-    if all(len(name) == 2 for name in names):
+    if {len(name) for name in names} == {2}:
         firsts, seconds = (list(dict.fromkeys(levels)) for levels in zip(*names, strict=True))
         if len(names) > len(PALETTE) >= len(firsts) and len(seconds) <= len(_DASHES):
-            return {name: look(firsts.index(name[0]), seconds.index(name[1])) for name in names}
-    return {name: look(number) for number, name in enumerate(dict.fromkeys(names))}
+            return {name: line_style(firsts.index(name[0]), seconds.index(name[1])) for name in names}
+    return {name: line_style(number) for number, name in enumerate(dict.fromkeys(names))}
 
 
 def rung_colours(count: int) -> NDArray[np.float64]:
@@ -65,7 +65,7 @@ def rung_colours(count: int) -> NDArray[np.float64]:
 
 
 def short(text: str, most: int = 34) -> str:
-    """A name that fits beside a figure. Its middle goes, since names tend to differ at their ends."""
+    """A name that fits beside a figure. The middle is cut, since names tend to differ at their ends."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
 
@@ -99,7 +99,7 @@ def narrow(figure: Figure) -> bool:
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Around making and saving figures. Users' names are never read as mathematics."""
+    """Make and save figures within this. It also keeps users' names from being parsed as mathematics."""
     with rc_context(_RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         yield

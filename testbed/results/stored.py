@@ -2,6 +2,7 @@
 
 - A sweep: `sweep.json` lists the grid, and `runs/KEY/` holds each finished run.
 - A replay: `replay.json` holds each policy's figures on each trace.
+- A bench: `bench.json` holds the scores of each policy and rival on each set of traces or cells.
 """
 
 import os
@@ -26,6 +27,12 @@ SWEEP_FILE = "sweep.json"
 Replayed = dict[str, Any]
 """One policy's result, as the JSON has it."""
 
+BENCH_FILE = "bench.json"
+BENCH_FORMAT = "abrlab-bench"
+BENCH_VERSION = 1
+BENCH_MARKER = ".abrlab-bench"
+"""It says which bench a folder belongs to, from before its first run."""
+
 REPLAY_FILE = "replay.json"
 
 _REPLAY_FORMAT = "abrlab-replay"
@@ -40,10 +47,10 @@ def run_folder(folder: Path, key: str) -> Path:
     return folder / "runs" / key
 
 
-def finished_run(folder: Path, key: str) -> Result | None:
-    """The run with this fingerprint, if it is stored and complete."""
+def finished_run(folder: Path) -> Result | None:
+    """The run in this folder, if it is there and complete."""
     try:
-        result = load_result(run_folder(folder, key))
+        result = load_result(folder)
     except InputError:
         return None
     return result if result.summary.get("status") == "complete" else None
@@ -74,7 +81,7 @@ class Sweep:
         """Each entry of `runs`, with the run itself unless it failed or is still to do."""
         for entry in self.about["runs"]:
             run = {key: entry[key] for key in ("scenario", "settings", "seed")}
-            if result := finished_run(self.folder, entry["key"]):
+            if result := finished_run(run_folder(self.folder, entry["key"])):
                 yield run | result.summary, result
             elif "error" in entry:
                 yield run | {"status": "failed", "error": entry["error"]}, None
@@ -167,3 +174,9 @@ def _is_valid_replay(stored: dict[str, Any]) -> bool:
         )
     except (KeyError, TypeError):
         return False
+
+
+def read_bench(folder: Path) -> dict[str, Any]:
+    if not (folder / BENCH_FILE).exists():
+        raise InputError(f"{folder}: this bench has not finished; its `abrlab bench` command resumes it")
+    return read_versioned(folder / BENCH_FILE, BENCH_FORMAT, BENCH_VERSION)

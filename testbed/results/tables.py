@@ -1,12 +1,13 @@
-"""Runs and viewers as rows of text, for the terminal, reports and CSV files."""
+"""Runs and viewers as rows of text, for the terminal, reports, CSV and LaTeX."""
 
 import csv
 import json
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from abrlab.csvtext import to_cell
 from abrlab.storage import writing
@@ -21,6 +22,30 @@ COLUMNS = {
     "start-up s": ("startup_seconds", ".2f"),
     "switches": ("switches", ".3g"),
 }
+_LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", '"': "''",
+    "±": r"$\pm$", "−": "$-$",
+}  # fmt: skip
+
+
+class Table(NamedTuple):
+    """A table for people to read."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    names: int = 1
+    """How many of the first columns are text. The others are figures."""
+    arms: Sequence[tuple[str, ...]] = ()
+    """Each row's arm, if the rows are arms. A report shows the arm's marker."""
+    own: Sequence[int] = ()
+    """The rows of the user's own policies, among rivals."""
+    bold: Sequence[tuple[int, int]] = ()
+    """The row and column of each best score."""
+    folded: bool = False
+    """Whether a report hides it until it is clicked."""
 
 
 def format_value(value: object) -> str:
@@ -94,3 +119,37 @@ def by_group(clients: Iterable[Mapping[str, Any]], keys: Sequence[str]) -> dict[
         | {key: fmean(member[key] for member in members) for key in keys}
         for name, members in groups.items()
     }
+
+
+def latex(tables: Iterable[Table]) -> str:
+    """A wide table shrinks to the width of the text."""
+    return "\n".join([r"% Needs \usepackage{booktabs,graphicx}.", *map(_latex_table, tables)])
+
+
+def _latex_table(table: Table) -> str:
+    def cell(row: int, column: int, text: str) -> str:
+        text = _latex_text(text if column < table.names else re.sub(r"^-(?=\d)", "−", text))
+        return rf"\textbf{{{text}}}" if (row, column) in table.bold else text
+
+    def line(row: int, cells: Sequence[str]) -> str:
+        return " & ".join(cell(row, column, text) for column, text in enumerate(cells)) + r" \\"
+
+    lines = [
+        r"\begin{table*}",
+        r"\centering",
+        rf"\caption{{{_latex_text(table.caption)}}}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+        rf"\begin{{tabular}}{{{('l' * table.names).ljust(len(table.header), 'r')}}}",
+        r"\toprule",
+        line(-1, table.header),
+        r"\midrule",
+        *(line(row, cells) for row, cells in enumerate(table.rows)),
+        r"\bottomrule",
+        r"\end{tabular}}",
+        r"\end{table*}",
+    ]
+    return "\n".join([*lines, ""])
+
+
+def _latex_text(text: str) -> str:
+    return "".join(_LATEX.get(letter, letter if letter.isprintable() else " ") for letter in text)

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import abrlab
 from abrlab.testbed.cli.main import build_app
 from abrlab.testbed.examples import catalogue
-from abrlab.testbed.sweep.grid import Grid, parse_vary
+from abrlab.testbed.experiments.grid import Grid, parse_vary
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "docs" / "scenario.schema.json").read_text())
 

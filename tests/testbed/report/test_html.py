@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 from small_cells import TABLE, fixed, small_cell, write_cell, write_movie
 
 import abrlab
-from abrlab.testbed.report.comparison import compare, grouped
-from abrlab.testbed.report.export import export_figure, export_tables
-from abrlab.testbed.report.sections import Picture, exhibits
-from abrlab.testbed.report.style import STALL, drawing, looks, rung_colours
+from abrlab.testbed.experiments.compare import compare, grouped
+from abrlab.testbed.experiments.conclusions import ranking
+from abrlab.testbed.experiments.trials import read_study
+from abrlab.testbed.report.html import export_figure, export_tables
+from abrlab.testbed.report.sections import Picture, comparison_items
+from abrlab.testbed.report.style import STALL, arm_styles, drawing, rung_colours
 from abrlab.testbed.report.timelines import timeline
-from abrlab.testbed.report.trials import read_study
-from abrlab.testbed.report.verdict import ranking
 
 NASTY = "=<script>alert(1)</script> $\\frac$ & a name that goes on and on"
 
@@ -54,17 +54,17 @@ def test_the_page_is_offline_and_names_stay_text(runs, tmp_path, cli):
 def test_no_figure_is_clipped_overlapping_or_unlabelled(runs):
     [comparison] = compare(read_study([runs]))
     with drawing():
-        for exhibit in exhibits(comparison, looks(list(grouped(comparison.trials, comparison.factors)))):
-            if isinstance(exhibit, Picture):
-                figure = exhibit.figure
+        for _, item in comparison_items(
+            comparison, arm_styles(list(grouped(comparison.trials, comparison.factors)))
+        ):
+            if isinstance(item, Picture):
+                figure = item.figure
                 FigureCanvasAgg(figure).draw()
                 boxes = [part.get_tightbbox() for part in (*figure.axes, *figure.legends)]
                 page = figure.bbox.padded(1)
-                assert all(page.contains(*box.min) and page.contains(*box.max) for box in boxes), (
-                    exhibit.title
-                )
-                assert not any(a.overlaps(b) for a, b in combinations(boxes, 2)), exhibit.title
-                assert figure.axes[-1].get_xlabel(), exhibit.title
+                assert all(page.contains(*box.min) and page.contains(*box.max) for box in boxes), item.title
+                assert not any(a.overlaps(b) for a, b in combinations(boxes, 2)), item.title
+                assert figure.axes[-1].get_xlabel(), item.title
 
 
 def test_a_lane_shows_when_the_viewer_played_stalled_and_was_away(tmp_path):
@@ -152,7 +152,7 @@ def test_wrong_folders_and_other_files_are_refused(runs, tmp_path):
     for folder in (tmp_path, tmp_path / "absent"):
         with pytest.raises(abrlab.InputError, match="name a folder that"):
             abrlab.report(folder)
-    with pytest.raises(abrlab.InputError, match="is no report"):
+    with pytest.raises(abrlab.InputError, match="is not a report"):
         abrlab.report(runs, out=runs / "run" / "summary.json")
 
 
@@ -167,7 +167,7 @@ def test_groups_other_traffic_and_waste_are_reported(tmp_path, cli):
     assert "backup (mean of 31)" in shown
     assert f"wasted {result.summary['wasted_bytes'] / 1e6:.2f} MB" in shown
     [comparison] = compare(read_study([tmp_path / "run"]))
-    header, [row] = ranking(comparison)
+    _, header, [row], *_ = ranking(comparison)
     assert float(row[header.index("other kbit/s")].replace(",", "")) == pytest.approx(31_000, rel=0.01)
     assert {"QoE by time", "wasted bytes"} < set(header)
     [arm] = comparison.arms
@@ -181,4 +181,4 @@ def test_groups_other_traffic_and_waste_are_reported(tmp_path, cli):
 
 def test_a_plain_cell_gets_no_columns_for_what_it_lacks(runs):
     [comparison] = compare(read_study([runs]))
-    assert ranking(comparison)[0][-1] == "power"
+    assert ranking(comparison).header[-1] == "power"

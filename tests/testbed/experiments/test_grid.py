@@ -8,9 +8,8 @@ from sweep_parts import MINE, write_project
 
 from abrlab import InputError
 from abrlab.progress import no_progress
-from abrlab.testbed.sweep.grid import Grid, parse_vary
-from abrlab.testbed.sweep.grid_file import read_grid
-from abrlab.testbed.sweep.plan import plan
+from abrlab.testbed.experiments.grid import Grid, parse_vary, read_grid
+from abrlab.testbed.experiments.sweep import plan
 
 
 def entries(grid):

@@ -4,9 +4,9 @@ import pytest
 from small_cells import TABLE, small_cell, write_cell, write_movie
 
 import abrlab
-from abrlab.testbed.report.comparison import compare
-from abrlab.testbed.report.trials import read_study
-from abrlab.testbed.report.verdict import comparison_json
+from abrlab.testbed.experiments.compare import compare
+from abrlab.testbed.experiments.conclusions import comparison_json
+from abrlab.testbed.experiments.trials import read_study
 
 MOVIES = {
     "two": {"kbps": (1000, 2000)},

@@ -10,10 +10,10 @@ from small_cells import BITRATES_KBPS, small_cell, write_cell
 from sweep_parts import MINE, stamps, write_constant_model, write_project
 
 import abrlab
+from abrlab.testbed.experiments.grid import Grid
+from abrlab.testbed.experiments.runs import find_inputs
+from abrlab.testbed.experiments.sweep import folder_for
 from abrlab.testbed.scenario.build import Parts
-from abrlab.testbed.sweep.grid import Grid
-from abrlab.testbed.sweep.inputs import find_inputs
-from abrlab.testbed.sweep.resume import folder_for
 
 OLD = Path(__file__).with_name("version-1-high-ladder")
 

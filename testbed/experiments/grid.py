@@ -1,4 +1,4 @@
-"""What a sweep is to run: every combination of scenarios, varied values and seeds."""
+"""What a sweep runs: every combination of scenarios, varied values and seeds, from options or a file."""
 
 import json
 import math
@@ -11,22 +11,31 @@ from typing import Any, NamedTuple
 
 from abrlab import limits
 from abrlab.credentials import without_credentials
-from abrlab.errors import InputError, quote
+from abrlab.errors import InputError, quote, suggest
 from abrlab.testbed.results.tables import format_settings, format_value
-from abrlab.testbed.scenario.load import load_scenario, scenario_from_dict
+from abrlab.testbed.scenario.load import load_scenario, read_toml, scenario_from_dict
 from abrlab.testbed.scenario.overrides import parse_value
 from abrlab.testbed.scenario.schema import Scenario
 
 ARM = "arm"
 """The setting that names a run's arm, in a sweep that has named arms."""
 _CLOSERS = {"{": "}", "[": "]"}
+_KEYS: dict[str, tuple[type, str]] = {
+    "scenarios": (list, 'a list of files, like ["cafe.toml"]'),
+    "seeds": (int, "a whole number"),
+    "engine": (str, '"sim", "live" or "packet"'),
+    "set": (dict, "a table of keys, under [set]"),
+    "vary": (dict, "a table of keys, under [vary]"),
+    "arms": (dict, "tables of keys, each under [arms.NAME]"),
+}
+_SET_WHOLE = ("policy", "scheduler", "model")
 
 
 class Point(NamedTuple):
     """One combination, before its seed."""
 
     label: str
-    """The scenario's name, or its place where two share a name."""
+    """The scenario's name, or its path where two share a name."""
     settings: dict[str, Any]
     scenario: Scenario
 
@@ -51,7 +60,7 @@ class Grid:
         overrides: Mapping[str, Any],
         engine: str | None,
     ) -> "Grid":
-        """A file's grid under the options given beside it. A key that they set is no longer varied."""
+        """A sweep file's grid, changed by command-line options. A key that they set is no longer varied."""
         kept = {key: values for key, values in self.vary.items() if key not in overrides}
         return replace(
             self,
@@ -62,7 +71,7 @@ class Grid:
         )
 
     def check(self) -> None:
-        """What can be said without opening a file."""
+        """The checks that need no file to be opened."""
         if not self.scenarios:
             raise InputError("a sweep needs a scenario; name at least one")
         if self.seeds is not None and (type(self.seeds) is not int or self.seeds < 1):
@@ -167,7 +176,7 @@ def parse_vary(options: Iterable[str] | None) -> dict[str, list[Any]]:
 
 
 def _split(text: str) -> list[str]:
-    """Nothing, if something is left open."""
+    """The values, or none at all if a brace, bracket or quote is left open."""
     pieces: list[str] = []
     awaited: list[str] = []
     start, escaped = 0, False
@@ -187,3 +196,54 @@ def _split(text: str) -> list[str]:
             pieces.append(text[start:place].strip())
             start = place + 1
     return [] if awaited else [*pieces, text[start:].strip()]
+
+
+def read_grid(paths: Sequence[Path]) -> Grid:
+    """From scenario files, or from one sweep file."""
+    for path in paths:
+        data = read_toml(path)
+        if "clients" not in data and data.keys() & _KEYS.keys():
+            if len(paths) > 1:
+                raise InputError(f"{path}: give a sweep file by itself, and list the other scenarios in it")
+            try:
+                return _grid(data, path.parent)
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None
+            except RecursionError:
+                raise InputError(f"{path}: its values are nested too deeply") from None
+    return Grid(paths)
+
+
+def _grid(data: dict[str, Any], folder: Path) -> Grid:
+    for key, value in data.items():
+        if key not in _KEYS:
+            raise InputError(f"unknown key {quote(key)} for a sweep file; {suggest(key, _KEYS)}")
+        if not isinstance(value, _KEYS[key][0]):
+            raise InputError(f"{key} = {quote(value)}: it must be {_KEYS[key][1]}")
+    scenarios, arms = data.get("scenarios", []), data.get("arms", {})
+    for key, entries, kind in (("scenarios", scenarios, str), ("arms", arms.values(), dict)):
+        if not all(isinstance(entry, kind) for entry in entries):
+            raise InputError(f"{key}: it must be {_KEYS[key][1]}")
+    if not scenarios:
+        raise InputError(f"scenarios is missing; add {_KEYS['scenarios'][1]}")
+    grid = Grid(
+        [folder / scenario for scenario in scenarios],
+        _dotted(data.get("vary", {})),
+        data.get("seeds"),
+        {name: _dotted(arm) for name, arm in arms.items()},
+        _dotted(data.get("set", {})),
+        data.get("engine", Grid.engine),
+    )
+    grid.check()
+    return grid
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads `clients.count = 4` as nested tables; `--set` wants the one key."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, dict) and not (key.endswith(_SET_WHOLE) and "name" in value):
+            flat |= _dotted(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value
+    return flat

@@ -1,12 +1,21 @@
 import json
 import os
+import shutil
 from contextlib import ExitStack
 from subprocess import DEVNULL, PIPE
 
 import psutil
 import pytest
 from small_cells import wait_for
-from sweep_parts import MINE, started, tables, wait_until_gone, waiting_at, write_project
+from sweep_parts import (
+    MINE,
+    started,
+    tables,
+    wait_until_gone,
+    waiting_at,
+    write_constant_model,
+    write_project,
+)
 
 import abrlab
 
@@ -64,6 +73,26 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_tables(tmp_path, cluster)
     )
     assert tables(tmp_path / "far") == tables(tmp_path / "near")
     assert len(list(tmp_path.glob("far/runs/*/plugins/1/helper.py"))) == 1
+
+
+def test_a_cluster_gets_a_benchs_traces_plugins_and_model_weights(tmp_path, cluster, cli):
+    write_project(tmp_path)
+    write_constant_model(tmp_path, 2, "weights.bin")
+    (tmp_path / "cells").mkdir()
+    (tmp_path / "cells" / "one.toml").write_text(
+        'folder = ".."\nduration = "8s"\nmedia.sizes = "movie.json"\n[[clients]]\ntrace = "traces"\n'
+    )
+    shutil.copytree(tmp_path / "traces", tmp_path / "data" / "hsdpa" / "test")
+    (tmp_path / "data" / "envivio").mkdir()
+    for rung, kbps in enumerate((300, 750, 1200, 1850, 2850, 4300)):
+        (tmp_path / "data" / "envivio" / f"video_size_{rung}").write_text(f"{500 * kbps}\n" * 10)
+    for suite in (
+        ("cells", "--scenarios", "cells", "--scheduler", "fifo", "--policy", "onnx,model=m.onnx"),
+        ("pensieve", "--data", "data", "--train", "traces"),
+    ):
+        command = ("bench", *suite, "--policy", MINE, "--rivals", "none", "--json")
+        far = cli(*command, "--cluster", cluster[0], "--out", f"far-{suite[0]}").stdout
+        assert far == cli(*command, "--workers", 1, "--out", f"near-{suite[0]}").stdout
 
 
 def test_a_wrong_address_is_refused(tmp_path):

@@ -1,32 +1,33 @@
-"""Stored runs, sweeps and replays, read into one shape."""
+"""Stored runs, sweeps, replays and benches, read into one shape so that they can be compared."""
 
+import math
+from array import array
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from shlex import join
 from statistics import fmean
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from abrlab.errors import InputError
 from abrlab.storage import fingerprint
-from abrlab.testbed.report.differences import differing_settings, flat_settings
-from abrlab.testbed.report.scales import replay_scoring, run_scoring, stored_weights
+from abrlab.testbed.experiments.scales import replay_scoring, run_scoring, stored_weights
 from abrlab.testbed.results.result import Result, load_result
+from abrlab.testbed.results.statistics import Estimate
 from abrlab.testbed.results.stored import (
+    BENCH_FILE,
+    BENCH_MARKER,
     REPLAY_FILE,
     SWEEP_FILE,
     Replayed,
     Sweep,
     knows_future,
     load_sweep,
+    read_bench,
     read_replay,
 )
-from abrlab.testbed.results.tables import Row, by_group, describe_run
-from abrlab.testbed.scenario.values import plugin_parts
+from abrlab.testbed.results.tables import Row, by_group, describe_run, format_value
 
 MEANS = (
     "qoe", "qoe_quality", "qoe_stalls", "qoe_switches", "mean_bitrate_kbps", "stall_seconds", "stall_count",
@@ -34,30 +35,35 @@ MEANS = (
 )  # fmt: skip
 """The figures that every viewer has, and every run as its viewers' mean."""
 _MOST_GROUPS = 8
-_MARKS = (SWEEP_FILE, "run.json", REPLAY_FILE)
+_MARKS = (SWEEP_FILE, "run.json", REPLAY_FILE, BENCH_FILE, BENCH_MARKER)
 
 
 @dataclass(eq=False)
 class Trial:
-    """One run, or one policy's replay, whose viewers are the traces."""
+    """One run. Or one policy's part of a replay or a bench, in which traces or cells stand for viewers."""
 
     scenario: str
     settings: dict[str, Any]
     seed: int
     scale: str
-    """Only trials on the same scale can be compared."""
+    """The kind of score, such as "QoE lin". Each kind is ranked separately."""
     figures: Row
     names: list[str]
-    viewers: dict[str, NDArray[np.float64]]
-    """`MEANS`, by viewer."""
+    viewers: Mapping[str, Sequence[float]]
+    """For each figure, its value for each viewer."""
     clients: Callable[[], list[Row]]
-    """Each viewer's whole JSON, which is not kept in memory."""
+    """Reads each viewer's whole JSON, which is not kept in memory."""
     described: Row
     """Every setting, under dotted keys."""
     folder: Path | None = None
-    """None for a replay."""
-    yardstick: bool = False
-    """It knew the future, so it cannot win."""
+    """Only a run has one."""
+    role: str = ""
+    """In a bench, `policy` for the user's own, `baseline` or `published`. In a replay, `oracle` for the
+    policy that knows the future, which is not ranked."""
+    item: str = "viewer"
+    """What `names` are the names of."""
+    stored_leads: Mapping[str, Estimate] = field(default_factory=dict)
+    """Its lead over other trials, by label. An older bench kept these, but no published samples."""
     groups: dict[str, Row] = field(default_factory=dict)
     """Each group's means. Those of other traffic have no `qoe`."""
     scoring: dict[str, str] = field(default_factory=dict)
@@ -69,11 +75,13 @@ class Study:
     """All that a report is made from."""
 
     trials: list[Trial] = field(default_factory=list)
-    caveats: Counter[str] = field(default_factory=Counter)
+    warnings: Counter[str] = field(default_factory=Counter)
     """Each with the number of runs that it concerns."""
     failures: list[tuple[str, str]] = field(default_factory=list)
     """(which run, its cause)."""
     commands: list[str] = field(default_factory=list)
+    benches: list[Row] = field(default_factory=list)
+    """Each one's `bench.json`."""
     _described: dict[str, Row] = field(default_factory=dict)
 
     def add_sweep(self, sweep: Sweep) -> None:
@@ -85,14 +93,14 @@ class Study:
             elif "error" in run:
                 self.failures.append((describe_run(run), run["error"]))
             else:
-                self.caveats["Not yet run; the same sweep command resumes."] += 1
+                self.warnings["Not yet run; the same sweep command resumes."] += 1
 
     def add_run(self, result: Result) -> None:
         summary = result.summary
         self.commands.append(repeat_command(result.folder or Path(), summary["engine"]))
         if summary["status"] != "complete":
             ended = f"{summary['status']}: it ended after {summary['duration_seconds']:.3g} s"
-            self.caveats[f"The run in {result.folder} is {ended}, and is scored up to then."] += 1
+            self.warnings[f"The run in {result.folder} is {ended}, and is scored up to then."] += 1
         if "error" in summary:
             self.failures.append((str(result.folder), summary["error"]))
         self._add(result, summary["name"], {})
@@ -101,17 +109,28 @@ class Study:
         self.commands.append(str(stored.get("command", "")))
         self.trials += [_replayed(replayed, stored["settings"]) for replayed in stored["policies"]]
 
+    def add_bench(self, stored: Row) -> None:
+        for one in stored["sets"]:
+            bench_trials(stored["suite"], one)  # A damaged file should fail here, where its folder is known.
+        self.benches.append(stored)
+        self.commands.append(str(stored["command"]))
+        self.warnings.update(map(str, stored["warnings"]))
+        for failure in stored.get("failures", ()):
+            where = failure["item"] if stored["suite"] == "cells" else f"{failure['set']} {failure['item']}"
+            self.failures.append((f"{where} policy={failure['policy']}", failure["error"]))
+
     def _add(self, result: Result, scenario: str, settings: Row) -> None:
         summary, folder = result.summary, result.folder or Path()
         clients = summary["clients"]
-        self.caveats.update(map(str, summary["warnings"]))
+        self.warnings.update(map(str, summary["warnings"]))
         if not clients:
-            self.caveats[f"The run in {folder} scored no viewer, so it is left out."] += 1
+            self.warnings[f"The run in {folder} scored no viewer, so it is left out."] += 1
             return
         if any(client.get("estimated") for client in clients):
-            self.caveats["Some players report no buffer, so their stalls and QoE are estimated."] += 1
-        described = flat_settings(result.scenario) | {"engine": summary["engine"]}
-        model = plugin_parts(result.scenario["qoe"]["model"])[0]
+            self.warnings["Some players report no buffer, so their stalls and QoE are estimated."] += 1
+        described = _flat_settings(result.scenario) | {"engine": summary["engine"]}
+        model = result.scenario["qoe"]["model"]
+        model = model if isinstance(model, str) else model["name"]
         model = model if ":" in model else model.lower()
         if "cost_per_slot" not in summary:
             described["qoe.stall_penalty"] = stored_weights(result)["stall_penalty"]
@@ -142,7 +161,7 @@ def repeat_command(folder: Path, engine: str) -> str:
 
 
 def read_study(folders: Sequence[Path]) -> Study:
-    """From folders that hold a result, or that hold such folders."""
+    """Read folders that hold a result, or that hold such folders."""
     study = Study()
     found = list({inner.resolve(): inner for folder in folders for inner in _result_folders(folder)}.values())
     origins: list[Path] = []
@@ -152,8 +171,10 @@ def read_study(folders: Sequence[Path]) -> Study:
                 study.add_sweep(load_sweep(folder))
             elif (folder / REPLAY_FILE).is_file():
                 study.add_replay(read_replay(folder))
-            else:
+            elif (folder / "run.json").is_file():
                 study.add_run(load_result(folder))
+            else:
+                study.add_bench(read_bench(folder))
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise InputError(f"{folder}: the stored result is damaged ({error!r})") from None
         origins += [folder] * (len(study.trials) - len(origins))
@@ -163,16 +184,16 @@ def read_study(folders: Sequence[Path]) -> Study:
 
 
 def _tell_apart(study: Study, origins: dict[Trial, Path]) -> None:
-    """By their settings; and by folder where those are the same, as before and after an edit to a plugin."""
+    """Label trials from several folders by the settings that differ, or by folder if only results do."""
     distinct: dict[tuple[str, str], Trial] = {}
     for replayed in (False, True):
         alike = [trial for trial in study.trials if (trial.folder is None) == replayed]
-        differences = differing_settings([(trial.scenario, trial.described) for trial in alike])
+        differences = _differing_settings([(trial.scenario, trial.described) for trial in alike])
         for trial, settings in zip(alike, differences, strict=True):
             trial.settings = trial.settings | settings if replayed else settings
             inputs = fingerprint(trial.scale, trial.scenario, trial.settings, trial.seed)
             if distinct.setdefault((inputs, fingerprint(trial.figures)), trial) is not trial:
-                study.caveats["A run that is stored twice, with the same result, counts once."] += 1
+                study.warnings["A run that is stored twice, with the same result, counts once."] += 1
     study.trials = list(distinct.values())
     sources = {(fingerprint(t.scenario, t.settings), _plugin_digest(t.folder)) for t in study.trials}
     if len({inputs for inputs, _ in distinct}) < len(distinct) or len(dict(sources)) < len(sources):
@@ -201,18 +222,22 @@ def _result_folders(folder: Path) -> list[Path]:
         if found:
             return found
         problem = "it holds no results"
-    raise InputError(f"{folder}: {problem}; name a folder that `abrlab run`, `sweep` or `replay --out` wrote")
+    raise InputError(
+        f"{folder}: {problem}; name a folder that `abrlab run`, `sweep`, `bench` or `replay --out` wrote"
+    )
 
 
-def _by_viewer(clients: Sequence[Row]) -> tuple[list[str], dict[str, NDArray[np.float64]]]:
-    columns = {key: np.array([float(client[key]) for client in clients]) for key in MEANS}
-    if not all(np.isfinite(column).all() for column in columns.values()):
+def _by_viewer(
+    clients: Sequence[Row], keys: Iterable[str] = MEANS
+) -> tuple[list[str], dict[str, Sequence[float]]]:
+    columns: dict[str, Sequence[float]] = {key: array("d", [c[key] for c in clients]) for key in keys}
+    if not all(math.isfinite(value) for column in columns.values() for value in column):
         raise ValueError("a figure is not finite")
     return [str(client["name"]) for client in clients], columns
 
 
 def _group_means(clients: Sequence[Row], rate_key: str, *keys: str) -> dict[str, Row]:
-    """None at all of a crowd of groups, which no figure could show."""
+    """Each group's means, or nothing if there are more groups than a figure can show."""
     groups = by_group(clients, (rate_key, "airtime_seconds", *keys))
     return {
         name: {key: means[key] for key in ("clients", *keys)}
@@ -220,6 +245,43 @@ def _group_means(clients: Sequence[Row], rate_key: str, *keys: str) -> dict[str,
         for name, means in groups.items()
         if len(groups) <= _MOST_GROUPS
     }
+
+
+def bench_trials(suite: str, one: Row) -> list[Trial]:
+    """A trial for each policy, baseline and published algorithm of a set in `bench.json`."""
+    trials, items = [], one["items"]
+    for role, key in (("policy", "scores"), ("baseline", "baselines"), ("published", "published")):
+        for name, mean in one[key].items() if items else ():
+            if role == "published":
+                logged = one.get("published_samples", {}).get(name)
+                label, samples = f"{name} (published)", {"qoe": logged} if logged else {}
+            else:
+                label, samples = name, one["samples"][name]
+            rows = [
+                {"name": item} | dict(zip(samples, values, strict=True))
+                for item, *values in (zip(items, *samples.values(), strict=True) if samples else ())
+            ]
+            names, viewers = _by_viewer(rows, samples)
+            against = one["against"].get(name, {}) if role == "policy" else {}
+            trials.append(
+                Trial(
+                    str(one["name"]),
+                    {"policy": label},
+                    1,
+                    f"Bench {suite}" + f", {one['name']}" * (one["name"] != suite),
+                    {"qoe": float(mean)} | {measure: fmean(values) for measure, values in viewers.items()},
+                    names,
+                    viewers,
+                    rows.copy,
+                    {},
+                    role=role,
+                    item="cell" if suite == "cells" else "trace",
+                    stored_leads={
+                        to: Estimate(d["mean"], d["margin"], len(items)) for to, d in against.items()
+                    },
+                )
+            )
+    return trials
 
 
 def _replayed(replayed: Replayed, settings: Row) -> Trial:
@@ -232,12 +294,48 @@ def _replayed(replayed: Replayed, settings: Row) -> Trial:
         int(settings["seed"]),
         f"Replay under {settings['rules'].title()}’s rules, QoE {settings['qoe']}",
         {key: fmean(viewers[key]) for key in MEANS}
-        | {"worst_qoe": float(viewers["qoe"].min())}
+        | {"worst_qoe": min(viewers["qoe"])}
         | {"wasted_bytes": fmean(row.get("wasted_bytes", 0) for row in rows)},
         names,
         viewers,
         lambda: rows,
         {key: value for key, value in settings.items() if key != "seed" and value is not None},
-        yardstick=knows_future(replayed),
+        role="oracle" * knows_future(replayed),
+        item="trace",
         scoring=replay_scoring(settings),
     )
+
+
+def _flat_settings(scenario: Mapping[str, Any]) -> Row:
+    """A resolved scenario under the keys of `--set`, without its name, seed and folder."""
+    flat: Row = {}
+    for key, value in scenario.items():
+        if key == "clients":
+            flat |= _flat_groups(value)
+        elif isinstance(value, dict):
+            flat |= {f"{key}.{inner}": setting for inner, setting in value.items()}
+        elif key not in ("version", "name", "seed", "folder"):
+            flat[key] = value
+    return flat
+
+
+def _differing_settings(runs: Sequence[tuple[str, Row]]) -> list[Row]:
+    """For each (scenario, flat settings), its values of the keys that differ within some scenario."""
+    firsts: dict[str, Row] = {}
+    keys: dict[str, None] = {}
+    for scenario, settings in runs:
+        first = firsts.setdefault(scenario, settings)
+        if settings is not first:
+            keys |= {key: None for key in first | settings if first.get(key) != settings.get(key)}
+    ordered = sorted(keys, key=lambda key: not key.endswith(".policy"))
+    return [{key: settings.get(key) for key in ordered} for _, settings in runs]
+
+
+def _flat_groups(groups: Sequence[Row]) -> Row:
+    flat: Row = {}
+    for key in dict.fromkeys(key for group in groups for key in group if key != "name"):
+        if len({format_value(group.get(key)) for group in groups}) == 1:
+            flat[f"clients.{key}"] = groups[0][key]
+        else:
+            flat |= {f"clients.{group['name']}.{key}": group[key] for group in groups if key in group}
+    return flat

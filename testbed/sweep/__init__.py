@@ -1,1 +1,0 @@
-"""Many runs: grids, workers and resuming."""
