@@ -32,7 +32,7 @@ from abrlab.testbed.replay.player import Replayer
 from abrlab.testbed.replay.rules import RULES
 from abrlab.testbed.replay.setup import Setup
 from abrlab.testbed.runner import run_engine
-from abrlab.testbed.scenario.build import Parts
+from abrlab.testbed.scenario.build import CellBuilder
 from abrlab.testbed.scenario.experiment import Experiment
 from abrlab.testbed.scenario.load import scenario_from_dict
 from abrlab.testbed.scenario.values import plugin_parts
@@ -97,7 +97,7 @@ def check_plugin(
     plugin = load_plugin(kind, *plugin_parts(choice))
     settings = {_KEYS[kind]: choice, **(overrides or {})}
     # A mistake in the overrides shows here, and is not taken for the plugin's refusal.
-    Parts(scenario_from_dict({"clients": [{"rate": "1mbit"}]}, ".", settings))
+    CellBuilder(scenario_from_dict({"clients": [{"rate": "1mbit"}]}, ".", settings))
     checks: dict[str, Callable[[], None]] = {
         name: partial(_runs_and_repeats, plugin, name, settings)
         for name in _CELLS

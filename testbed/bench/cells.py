@@ -12,8 +12,7 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from abrlab.testbed.scenario.load import read_toml
-from abrlab.testbed.scenario.overrides import with_overrides
+from abrlab.testbed.scenario.load import read_toml, with_overrides
 
 TRAINING_SEEDS = range(100, 1000)
 _LADDERS_KBPS = (

@@ -176,7 +176,7 @@ def _cells(
 ) -> tuple[list["BenchCell"], str]:
     """The cells, and what to call them."""
     from abrlab.testbed.bench.cells import KINDS, draw_cells, read_cell
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import parse_settings
 
     if scenarios:
         _refuse("--scenarios; --set seed=N changes theirs", seed=seed)

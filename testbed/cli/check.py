@@ -19,7 +19,7 @@ def check(
     as_json: JsonOption = False,
 ) -> None:
     """Check a scenario and describe it without running it, or test a plugin against the contract."""
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import parse_settings
 
     is_scenario = "=" not in subject and Path(subject).suffix.lower() in (".toml", ".json")
     if is_scenario or (Path(subject).suffix != ".py" and os.path.isfile(subject)):

@@ -37,8 +37,7 @@ def run(
     from abrlab.testbed.results.folder import file_stem
     from abrlab.testbed.runner import Interrupted, find_engine, run_engine
     from abrlab.testbed.scenario.experiment import Experiment
-    from abrlab.testbed.scenario.load import load_scenario
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import load_scenario, parse_settings
 
     kind = find_engine(engine)
     loaded = load_scenario(scenario, parse_settings(settings) | ({} if seed is None else {"seed": seed}))

@@ -52,8 +52,7 @@ def serve(
     from abrlab.testbed.engines.serve import KEPT_VIEWERS, Endpoint, ServeEngine
     from abrlab.testbed.runner import run_engine
     from abrlab.testbed.scenario.experiment import Experiment
-    from abrlab.testbed.scenario.load import load_scenario
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import load_scenario, parse_settings
 
     loaded = load_scenario(scenario, parse_settings(settings))
     with listen(host, port) as listener, json_only(as_json):

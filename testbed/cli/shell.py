@@ -40,8 +40,7 @@ def shell(
     from abrlab.testbed.engines.packet.shell import ShellEngine
     from abrlab.testbed.runner import Interrupted, run_engine
     from abrlab.testbed.scenario.experiment import Experiment
-    from abrlab.testbed.scenario.load import load_scenario
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import load_scenario, parse_settings
 
     loaded = load_scenario(scenario, parse_settings(settings) | ({} if load else {"clients.count": 0}))
     names = [clients.name for clients in loaded.clients]

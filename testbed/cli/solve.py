@@ -49,16 +49,15 @@ def solve(
     from abrlab.testbed.cli.solve_display import print_solution
     from abrlab.testbed.paper.solution import THRESHOLDS_NAME, assumed_goodputs, save_solution
     from abrlab.testbed.scenario.build import build_cell
-    from abrlab.testbed.scenario.load import load_scenario
-    from abrlab.testbed.scenario.naming import blame
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import load_scenario, parse_settings
+    from abrlab.testbed.scenario.schema import error_context
 
     with json_only(as_json):
         scenario = load_scenario(scenario_file, parse_settings(settings or []))
         with progress_bar("Encoding") as progress:
             cell = build_cell(scenario, progress)
         goodputs_bps = assumed_goodputs(scenario, cell)
-        with blame(scenario), progress_bar("Iterating") as progress:
+        with error_context(scenario), progress_bar("Iterating") as progress:
             solved = solve_cell(cell, goodputs_bps, method.value, rounds, progress)
     solved["warnings"] += cell.warnings
     folder = out and save_solution(solved, out)

@@ -50,7 +50,7 @@ def sweep(
     from abrlab.testbed.experiments.sweep import folder_for, run_sweep
     from abrlab.testbed.experiments.trials import Study
     from abrlab.testbed.results.folder import file_stem
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import parse_settings
 
     grid = read_grid(scenarios).amended(parse_vary(vary), seeds, parse_settings(settings), engine)
     wanted = out or Path("results", file_stem(scenarios[0].stem).removesuffix("-sweep") + "-sweep")

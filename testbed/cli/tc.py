@@ -21,8 +21,7 @@ def tc(
 ) -> None:
     """Print the tc commands that give a real router the scenario's links, and what they leave out."""
     from abrlab.testbed.engines.packet.tc import tc_script
-    from abrlab.testbed.scenario.load import load_scenario
-    from abrlab.testbed.scenario.overrides import parse_settings
+    from abrlab.testbed.scenario.load import load_scenario, parse_settings
 
     script = tc_script(load_scenario(scenario, parse_settings(settings)), device, first_address)
     if as_json:

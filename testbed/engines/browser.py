@@ -106,7 +106,7 @@ class BrowserPool(PlayerPool):
 
     def __init__(self, engine: WallClockEngine, viewers: Sequence[PlannedViewer]) -> None:
         super().__init__(engine, viewers)
-        with engine.experiment.blame(f"clients.{viewers[0].group.name}.player"):
+        with engine.experiment.error_context(f"clients.{viewers[0].group.name}.player"):
             limits.check_limit("viewers in browsers", len(viewers), MOST_BROWSERS)
             if not all(engine.experiment.contents[planned.group.name].playable for planned in viewers):
                 raise InputError(

@@ -11,8 +11,7 @@ from abrlab.errors import InputError
 from abrlab.server.radio.transports.contract import EPSILON_S, Station, stream_name
 from abrlab.testbed.results.recorder import Recorder
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
-from abrlab.testbed.scenario.naming import blame
-from abrlab.testbed.scenario.schema import NEEDS_DURATION, Scenario
+from abrlab.testbed.scenario.schema import NEEDS_DURATION, Scenario, error_context
 
 
 @dataclass(frozen=True)
@@ -54,16 +53,16 @@ class Engine(ABC):
         played = [clients for clients in scenario.clients if clients.count] or scenario.clients
         for clients in played if cls.needs_viewers else ():
             if clients.is_real:
-                with blame(scenario, f"clients.{clients.name}.link"):
+                with error_context(scenario, f"clients.{clients.name}.link"):
                     raise InputError(
                         "a real link needs real players, which only `abrlab serve` takes; "
                         "use that, or give this group a rate in its place"
                     )
         if cls.needs_viewers and not any(clients.count for clients in scenario.clients):
-            with blame(scenario, "clients.count"):
+            with error_context(scenario, "clients.count"):
                 raise InputError("every group is empty; give one at least one viewer")
         if cls.needs_viewers and not (scenario.duration or any(c.count for c in scenario.video_clients)):
-            with blame(scenario, "duration"):
+            with error_context(scenario, "duration"):
                 raise InputError(NEEDS_DURATION)
 
     @abstractmethod

@@ -122,7 +122,7 @@ class ServeEngine(LiveEngine):
         self, experiment: Experiment, options: RunOptions, endpoint: Endpoint, with_load: bool
     ) -> None:
         if not experiment.cell.groups:
-            with experiment.blame("clients"):
+            with experiment.error_context("clients"):
                 raise InputError("no group watches video, so there is nothing to serve; add one")
         real = experiment.scenario.real_groups
         planned = [v for v in experiment.viewers if v.player == "emulated" and v.group.name not in real]

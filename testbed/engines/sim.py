@@ -13,8 +13,7 @@ from abrlab.server.client.traffic import downloads
 from abrlab.server.radio.transports.contract import Station, Transfer
 from abrlab.testbed.engines.engine import Engine, RunOptions
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
-from abrlab.testbed.scenario.naming import blame
-from abrlab.testbed.scenario.schema import Scenario
+from abrlab.testbed.scenario.schema import Scenario, error_context
 
 _SLOTS_BETWEEN_LOOKS = 250
 
@@ -37,7 +36,7 @@ class SimEngine(Engine):
         super().check(scenario)
         for clients in scenario.clients:
             if clients.count and clients.player == "dashjs":
-                with blame(scenario, f"clients.{clients.name}.player"):
+                with error_context(scenario, f"clients.{clients.name}.player"):
                     raise InputError("a browser needs a real clock; use --engine live, or remove this key")
 
     def run(self) -> None:

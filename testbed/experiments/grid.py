@@ -13,8 +13,7 @@ from abrlab import limits
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError, quote, suggest
 from abrlab.testbed.results.tables import format_settings, format_value
-from abrlab.testbed.scenario.load import load_scenario, read_toml, scenario_from_dict
-from abrlab.testbed.scenario.overrides import parse_value
+from abrlab.testbed.scenario.load import load_scenario, parse_value, read_toml, scenario_from_dict
 from abrlab.testbed.scenario.schema import Scenario
 
 ARM = "arm"

@@ -15,7 +15,7 @@ from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.experiments.inputs import Fingerprints, Input, Keys, plugin_inputs
 from abrlab.testbed.experiments.jobs import SUMMARY_FILE, Job
 from abrlab.testbed.runner import find_engine, run_engine
-from abrlab.testbed.scenario.build import Parts
+from abrlab.testbed.scenario.build import CellBuilder
 from abrlab.testbed.scenario.content import open_contents, steered_ladders
 from abrlab.testbed.scenario.experiment import Experiment
 from abrlab.testbed.scenario.load import scenario_from_dict
@@ -50,7 +50,7 @@ class RunJobs:
     def job(self, scenario: Scenario, name: str = "") -> Job:
         """It raises `InputError` for a bad scenario. For another seed, use `job._replace(seed=...)`."""
         self._engine.check(scenario)
-        parts = Parts(scenario)
+        parts = CellBuilder(scenario)
         videos = self._videos_of(scenario)
         parts.cell(videos.ladders)
         _check_loadable(parts.plugins)

@@ -22,7 +22,7 @@ from abrlab.testbed.replay.choices import load_qoe, load_rules, read_video
 from abrlab.testbed.replay.player import Replayer
 from abrlab.testbed.replay.rules import ReplayLink
 from abrlab.testbed.replay.setup import Setup
-from abrlab.testbed.scenario.clients import trace_options as read_trace_options
+from abrlab.testbed.scenario.links import trace_options as read_trace_options
 from abrlab.testbed.traces.options import TraceOptions
 from abrlab.testbed.traces.read import read_traces, summarise_warnings
 from abrlab.units import parse_duration, parse_rate

@@ -11,7 +11,7 @@ from abrlab.controller.cell import Cell
 from abrlab.controller.slot_model.solve import Goodputs
 from abrlab.controller.slot_model.thresholds import FORMAT, VERSION
 from abrlab.storage import new_folder, write_whole
-from abrlab.testbed.scenario.links import build_links
+from abrlab.testbed.scenario.build import build_links
 from abrlab.testbed.scenario.schema import Scenario
 
 THRESHOLDS_NAME = "thresholds.json"

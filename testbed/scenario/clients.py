@@ -1,22 +1,26 @@
-"""A `[[clients]]` section: a group of viewers on like links."""
+"""The `[[clients]]` section: a group of clients that have the same settings."""
 
 import math
-from dataclasses import fields
-from itertools import combinations
+from collections.abc import Iterator
+from random import Random
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from abrlab import limits
-from abrlab.errors import InputError, quote, suggest
 from abrlab.server.radio.links.netem import parse_netem
 from abrlab.server.radio.links.profiles import find_profile
-from abrlab.testbed.scenario.arrivals import ArrivalsSection
+from abrlab.testbed.scenario.links import (
+    Fade,
+    PowerLevel,
+    TableSection,
+    TraceOptionsTable,
+    TraceScale,
+    WifiSection,
+    check_trace_keys,
+)
 from abrlab.testbed.scenario.media import MediaSection
-from abrlab.testbed.scenario.table import TableSection
 from abrlab.testbed.scenario.values import (
-    Amount,
-    LossLine,
     Name,
     NetemLine,
     PathText,
@@ -26,11 +30,11 @@ from abrlab.testbed.scenario.values import (
     Span,
     Time,
     TimeOrRandom,
-    located,
+    as_validator,
+    at_most_one,
+    given_keys,
     plugin_parts,
 )
-from abrlab.testbed.scenario.wifi import WifiSection
-from abrlab.testbed.traces.options import TraceOptions
 
 DEFAULT_BUFFER_S = 30.0
 _BYTE_LINK_KEYS = (
@@ -39,74 +43,82 @@ _BYTE_LINK_KEYS = (
 )  # fmt: skip
 
 
-def _trace_options(given: dict[str, str | int]) -> dict[str, str | int]:
-    known = [field.name for field in fields(TraceOptions)]
-    for key in given.keys() - known:
-        raise InputError(f"unknown key {quote(key)}; {suggest(key, known)}")
-    trace_options(given)
-    return given
+class ArrivalsSection(Section):
+    """Clients arrive one at a time, until `count` have arrived. Both times are exponentially distributed."""
 
+    every: Span = Field(description="The mean time between arrivals.")
+    stay: Span | None = Field(None, description="The mean time that a client stays. Default: until the end.")
 
-def trace_options(given: dict[str, str | int] | None) -> TraceOptions:
-    return TraceOptions(**{key: str(value) for key, value in (given or {}).items()})
-
-
-TraceOptionsTable = Annotated[dict[str, str | int], AfterValidator(located(_trace_options))]
-
-
-class PowerLevel(Section):
-    """One power at which the access point may send, and the link that it gives."""
-
-    power: Amount
-    netem: LossLine = Field("", description="Loss and rate at this power.")
-
-
-class Fade(Section):
-    """One state of a fading link."""
-
-    duration: Span = Field(description="The mean length of a spell in this state.")
-    rate_scale: Annotated[float, Field(ge=0, le=1e3)] = Field(1.0, description="0 is no signal.")
-    netem: LossLine = Field("", description="Loss and rate in this state.")
+    def visits(self, start_s: float, random: Random) -> Iterator[tuple[float, float]]:
+        """An endless sequence of clients' start and stop times."""
+        while True:
+            start_s += self.every * random.expovariate(1)
+            # Drawn even without `stay`, so that setting it does not change the arrival times.
+            length = random.expovariate(1)
+            yield start_s, math.inf if self.stay is None else start_s + self.stay * length
 
 
 class Clients(Section):
-    """A group of viewers on like links."""
+    """A group of clients with the same settings. Each client has its own link."""
 
     name: Name
-    count: Annotated[int, Field(ge=0)] = Field(1, description="0 keeps a group for `serve` alone.")
-    policy: PluginChoice = Field(
-        "threshold", description="A name, a table with parameters, or file.py:Class."
+    count: Annotated[int, Field(ge=0)] = Field(
+        1,
+        description="The number of clients. "
+        "With 0, the group is only for players that connect to `abrlab serve`.",
     )
-    weight: Annotated[float, Field(ge=1e-6, le=1e6)] = Field(1.0, description="How much each viewer counts.")
-    start: Time = Field(0.0, description="When they join.", json_schema_extra={"default": "0s"})
-    stop: Time | None = Field(None, description="When they leave.")
+    policy: PluginChoice = Field(
+        "threshold", description="The ABR policy: a name, a table with parameters, or file.py:Class."
+    )
+    weight: Annotated[float, Field(ge=1e-6, le=1e6)] = Field(
+        1.0, description="Each viewer's weight, for policies and schedulers that optimise the whole cell."
+    )
+    start: Time = Field(0.0, description="When the clients join.", json_schema_extra={"default": "0s"})
+    stop: Time | None = Field(None, description="When the clients leave.")
     arrivals: ArrivalsSection | None = None
     media: MediaSection | None = Field(None, description="This group's video, in place of [media].")
     max_height: Annotated[int, Field(ge=1)] | None = Field(
-        None, description="Rungs above it are not fetched."
+        None, description="The screen's height in pixels. Rungs with a taller picture are not fetched."
     )
     player: Literal["emulated", "dashjs", "bulk", "web"] = Field(
-        "emulated", description="bulk and web are traffic that competes with video."
+        "emulated",
+        description="What the clients run. bulk and web are downloads that compete with the video.",
     )
-    steered: bool = Field(True, description="false leaves the rung to dash.js's own ABR.")
-    buffer: Span | None = Field(None, description="The most that the player holds; 30s if left out.")
-    startup_buffer: Time | None = Field(None, description="The video that is held before play starts.")
-    resume_buffer: Time | None = Field(None, description="And before it resumes after a stall.")
-    abandon: bool | None = Field(None, description="Give up a download that will stall, and fetch lower.")
-    audio: bool | None = Field(None, description="The emulated player fetches the audio too.")
-    rate: Rate | None = Field(None, description="The link's rate while it holds a channel.")
-    trace: PathText | None = Field(None, description="A trace, or a folder with one for each viewer.")
-    trace_scale: Annotated[float, Field(ge=1e-6, le=1e6)] | None = Field(None, description="Times the trace.")
+    steered: bool = Field(True, description="If false, dash.js chooses rungs with its own ABR algorithm.")
+    buffer: Span | None = Field(None, description="The size of the player's buffer. Default: 30s.")
+    startup_buffer: Time | None = Field(
+        None, description="How much video is buffered before playback starts."
+    )
+    resume_buffer: Time | None = Field(
+        None, description="How much video is buffered before playback resumes after a stall."
+    )
+    abandon: bool | None = Field(
+        None,
+        description="Whether the player abandons a download that would cause a stall, and fetches a lower "
+        "rung.",
+    )
+    audio: bool | None = Field(None, description="Whether the emulated player also fetches audio.")
+    rate: Rate | None = Field(None, description="The link's rate while the access point sends on it.")
+    trace: PathText | None = Field(
+        None, description="A trace file, or a folder from which each viewer takes the next trace."
+    )
+    trace_scale: TraceScale | None = Field(None, description="Multiplies the trace's rates.")
     trace_offset: TimeOrRandom | None = Field(
-        None, description='Where in the trace the run begins, or "random".'
+        None, description='The time in the trace at which the run begins, or "random".'
     )
-    trace_options: TraceOptionsTable | None = Field(None, description="For a trace that is ambiguous.")
+    trace_options: TraceOptionsTable | None = Field(
+        None, description="How to read a trace whose format, columns or units are ambiguous."
+    )
     link: PluginChoice | None = Field(
-        None, description='"real" on `serve`; or a link of your own: file.py:Class, or a table.'
+        None,
+        description="A link plugin, as file.py:Class or a table with parameters. "
+        'With `abrlab serve`, "real" uses the actual network.',
     )
     wifi: WifiSection | None = None
-    netem: NetemLine | None = Field(None, description="delay, rate and loss, in tc's syntax.")
-    profile: str | None = Field(None, description="Named loss and fading; `abrlab plugins` lists them.")
+    netem: NetemLine | None = Field(None, description="The link's delay, rate and loss, in netem's syntax.")
+    profile: str | None = Field(
+        None, description="A named set of loss and fading settings. `abrlab plugins` lists them."
+    )
     fading: list[Fade] | None = Field(None, min_length=2, max_length=limits.CHANNEL_STATES)
     power_levels: list[PowerLevel] | None = Field(None, min_length=1, max_length=limits.POWER_LEVELS)
     table: TableSection | None = None
@@ -114,51 +126,46 @@ class Clients(Section):
     @field_validator("profile")
     @classmethod
     def _known_profile(cls, name: str | None) -> Any:
-        return name if name is None or located(find_profile)(name) else None
+        return name if name is None or as_validator(find_profile)(name) else None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if self.stop is not None and self.stop <= self.start:
-            raise ValueError("stop must come after start")
+            raise ValueError("stop must be later than start.")
         if not self.steered and self.player != "dashjs":
             raise ValueError(
-                'an emulated player has no ABR of its own; steered = false needs player = "dashjs"'
+                'steered = false needs player = "dashjs", because an emulated player has no ABR of its own.'
             )
         if self.table is None:
             self._check_byte_link()
         elif self.player != "emulated":
             raise ValueError(
-                f"a table link carries only segments of a few slots, so {self.player} needs a byte link"
+                f"a table link works only with the emulated player, so {self.player} needs a byte link. "
+                "Replace the table with a rate or a trace."
             )
-        for key in _BYTE_LINK_KEYS if self.table else ():
-            if getattr(self, key) is not None:
-                raise ValueError(f"{key} belongs to a byte link, and this group has a table; remove one")
+        elif keys := given_keys(self, _BYTE_LINK_KEYS):
+            raise ValueError(f"{keys[0]} does not apply to a table link. Remove either it or the table.")
         return self
 
     def _check_byte_link(self) -> None:
-        for one, other in (*combinations(("rate", "trace", "link", "wifi"), 2), ("profile", "fading")):
-            if getattr(self, one) is not None and getattr(self, other) is not None:
-                raise ValueError(f"it has both {one} and {other}; keep one")
+        at_most_one(self, ("rate", "trace", "link", "wifi"))
+        at_most_one(self, ("profile", "fading"))
         if self.is_real:
             self._check_real_link()
-        if self.trace is None and (self.trace_scale or self.trace_options or self.trace_offset is not None):
-            raise ValueError(
-                "trace_scale, trace_offset and trace_options need a trace; add one, or remove them"
-            )
+        check_trace_keys(self)
         if not (self.has_own_rate or (self.profile and find_profile(self.profile).rate_bps)):
-            raise ValueError('it has no link; add rate = "20mbit", a trace, wifi, or a [clients.table]')
+            raise ValueError('it has no link. Add rate = "20mbit", a trace, wifi, or a [clients.table].')
         if self.fading and not any(state.rate_scale for state in self.fading):
-            raise ValueError("every fading state has rate_scale = 0; give one a signal")
+            raise ValueError("every fading state has rate_scale = 0. Set at least one above 0.")
 
     def _check_real_link(self) -> None:
         if self.link not in ("real", {"name": "real"}):
-            raise ValueError('a real link has no parameters; write link = "real"')
-        for key in ("netem", "profile", "fading", "power_levels"):
-            if getattr(self, key) is not None:
-                raise ValueError(f"nothing is emulated on a real link; remove {key}")
+            raise ValueError('a real link has no parameters. Write link = "real".')
+        if keys := given_keys(self, ("netem", "profile", "fading", "power_levels")):
+            raise ValueError(f"nothing is emulated on a real link. Remove {keys[0]}.")
         if self.traffic != "video":
             raise ValueError(
-                f"a {self.player} client is emulated, so its link cannot be real; give it a rate"
+                f"a {self.player} client is emulated, so its link cannot be real. Give it a rate."
             )
 
     @property
@@ -183,16 +190,16 @@ class Clients(Section):
     def powers(self) -> tuple[float, ...]:
         return tuple(self.table.powers if self.table else (level.power for level in self.levels))
 
-    def unmet_habits(self) -> list[str]:
-        """What is asked of a browser that dash.js cannot be set to do."""
-        unmet = {
+    def dashjs_warnings(self) -> list[str]:
+        """A warning for each of the group's settings that dash.js cannot follow."""
+        unsupported = {
             "resume_buffer: dash.js has no such setting, and resumes as soon as it can.": self.resume_buffer,
-            "abandon: a steered dash.js cannot be told to, so it finishes every download.": (
+            "abandon: dash.js cannot abandon downloads while it is steered, so it finishes them all.": (
                 self.abandon and self.steered
             ),
             "audio: dash.js always fetches the video's audio.": self.audio is False,
         }
-        return [warning for warning, is_asked in unmet.items() if is_asked and self.player == "dashjs"]
+        return [warning for warning, is_asked in unsupported.items() if is_asked and self.player == "dashjs"]
 
     def viewer_names(self) -> list[str]:
         return [self.name] if self.count == 1 else [f"{self.name}-{n + 1}" for n in range(self.count)]

@@ -1,4 +1,4 @@
-"""A scenario's video."""
+"""Opening a scenario's videos: encoding them, or reading a manifest, an origin or a list of sizes."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,8 +13,7 @@ from abrlab.media.sizes import read_sizes
 from abrlab.progress import Progress, no_progress
 from abrlab.testbed.scenario.clients import Clients
 from abrlab.testbed.scenario.media import MediaSection
-from abrlab.testbed.scenario.naming import blame
-from abrlab.testbed.scenario.schema import Scenario
+from abrlab.testbed.scenario.schema import Scenario, error_context
 from abrlab.testbed.scenario.values import plugin_parts
 
 
@@ -35,7 +34,7 @@ def open_contents(
                 scenario, media, f"{key}.media" if clients.media else "media", progress, encodes
             )
         if clients.max_height and (video, clients.max_height) not in opened:
-            with blame(scenario, f"{key}.max_height"):
+            with error_context(scenario, f"{key}.max_height"):
                 opened[video, clients.max_height] = _for_screen(opened[video, None], clients.max_height)
         content = opened[video, clients.max_height]
         contents[clients.name] = with_audio(content) if clients.audio else content
@@ -57,17 +56,17 @@ def _check_screen_before_encoding(scenario: Scenario, clients: Clients) -> None:
         from abrlab.media.recipe import Recipe
         from abrlab.media.source import GENERATED, probe
 
-        with blame(scenario, f"{key}.media" if clients.media else "media"):
+        with error_context(scenario, f"{key}.media" if clients.media else "media"):
             source = probe(scenario.path(media.source)) if media.source else GENERATED
             sizes = Recipe(source, EncodeSettings(rates_bps)).picture_sizes
-        with blame(scenario, f"{key}.max_height"):
+        with error_context(scenario, f"{key}.max_height"):
             _rungs_within([height for _, height in sizes], clients.max_height)
 
 
 def _rungs_within(heights: Sequence[int], max_height: int) -> int:
     if heights[0] > max_height:
         raise InputError(
-            f"{max_height} is below the lowest rung, which is {heights[0]} pixels high; raise it"
+            f"{max_height} is below the lowest rung, which is {heights[0]} pixels high. Increase max_height."
         )
     return next((rung for rung, height in enumerate(heights) if height > max_height), len(heights))
 
@@ -78,7 +77,7 @@ def _for_screen(content: Content, max_height: int) -> Content:
     lower = content.up_to(_rungs_within(heights, max_height))
     if ladder.heights is None:
         lower.warnings += (
-            "This video gives no heights, so max_height takes the usual ones for its bitrates: "
+            "This video gives no heights, so max_height assumes typical heights for its bitrates: "
             f"{', '.join(map(str, heights))}.",
         )
     return lower
@@ -87,7 +86,7 @@ def _for_screen(content: Content, max_height: int) -> Content:
 def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress, encodes: bool) -> Content:
     """The video, encoded first if the cache does not hold it."""
     if media.sizes:
-        with blame(scenario, f"{key}.sizes"):
+        with error_context(scenario, f"{key}.sizes"):
             return FillerContent(
                 read_sizes(
                     scenario.path(media.sizes),
@@ -100,23 +99,23 @@ def _open(scenario: Scenario, media: MediaSection, key: str, progress: Progress,
     if media.manifest:
         from abrlab.media.manifest import open_manifest
 
-        with blame(scenario, f"{key}.manifest"):
+        with error_context(scenario, f"{key}.manifest"):
             content = open_manifest(scenario.path(media.manifest))
             _check_agrees(media, content.ladder)
             return content
     if media.origin:
         from abrlab.media.origin.content import open_origin
 
-        with blame(scenario, f"{key}.origin"):
+        with error_context(scenario, f"{key}.origin"):
             hosts = media.origin_hosts or ()
             content = open_origin(media.origin, hosts, media.origin_timeout, f"{key}.origin_hosts")
             _check_agrees(media, content.ladder)
             return content
     from abrlab.media.encode import encoded_content, nominal_ladder
 
-    with blame(scenario, "qoe.model"):
+    with error_context(scenario, "qoe.model"):
         model = find_class(QOE_MODELS, plugin_parts(scenario.qoe.model)[0], Path(scenario.folder))
-    with blame(scenario, f"{key}.source" if media.source else key):
+    with error_context(scenario, f"{key}.source" if media.source else key):
         settings = EncodeSettings(
             tuple(media.bitrates or DEFAULT_BITRATES_BPS),
             media.segment_duration or EncodeSettings.segment_duration_s,
@@ -136,7 +135,7 @@ def steered_ladders(contents: Mapping[str, Content]) -> dict[str, Ladder]:
 
 def _check_agrees(media: MediaSection, ladder: Ladder) -> None:
     if media.bitrates and [*map(round, sorted(media.bitrates))] != [*map(round, ladder.bitrates_bps)]:
-        raise InputError("the manifest states other bitrates; remove media.bitrates")
+        raise InputError("the manifest states other bitrates. Remove media.bitrates.")
     stated_s = ladder.segment_duration_s
     if media.segment_duration and not math.isclose(media.segment_duration, stated_s, rel_tol=0.05):
-        raise InputError(f"the manifest's segments last {stated_s:g} s; remove media.segment_duration")
+        raise InputError(f"the manifest's segments last {stated_s:g} s. Remove media.segment_duration.")

@@ -1,11 +1,16 @@
-"""From a file or plain data to a `Scenario`, with errors that name the file and the key."""
+"""Reading a `Scenario` from a file or from plain data.
+
+Overrides (`--set KEY=VALUE`) are applied to the raw data, before it is validated. Validation errors are
+rewritten so that they name the file and the key.
+"""
 
 import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +18,8 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from abrlab import limits
-from abrlab.errors import InputError, quote
-from abrlab.testbed.scenario.overrides import with_overrides
+from abrlab.errors import InputError, quote, suggest
+from abrlab.testbed.scenario.clients import Clients
 from abrlab.testbed.scenario.schema import Scenario
 from abrlab.textfile import read_text
 
@@ -36,17 +41,17 @@ def load_scenario(path: str | os.PathLike[str], overrides: Mapping[str, Any] | N
     path = Path(path)
     data = read_toml(path)
     stem = "".join(filter(str.isprintable, path.stem)).strip(". ")[:200]
-    return _checked({"name": stem or "scenario"} | data, path.parent, overrides, str(path))
+    return _validate({"name": stem or "scenario"} | data, path.parent, overrides, str(path))
 
 
 def scenario_from_dict(
     data: Mapping[str, Any], folder: str | os.PathLike[str] = ".", overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
-    """A scenario from data shaped like the file. Its paths start at `folder`."""
-    return _checked(dict(data), Path(folder), overrides, "scenario")
+    """Build a scenario from data with the same structure as the file. Paths are relative to `folder`."""
+    return _validate(dict(data), Path(folder), overrides, "scenario")
 
 
-def _checked(
+def _validate(
     data: dict[str, Any], folder: Path, overrides: Mapping[str, Any] | None, source: str
 ) -> Scenario:
     try:
@@ -75,7 +80,7 @@ def _with_group_names(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """A settings file's data, from TOML or JSON."""
+    """Read a settings file, which may be TOML or JSON."""
     text = read_text(path, limits.SCENARIO_BYTES)
     try:
         if text.lstrip().startswith("{"):
@@ -91,18 +96,18 @@ def _syntax_hint(message: str, text: str) -> str:
     place = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(place[1]) - 1].strip() if place else text.strip().rpartition("\n")[2]
     if re.search("[\u201c\u201d\u2018\u2019]", line):
-        return f", in {quote(line)}; use straight quotes"
+        return f", in {quote(line)}. Use straight quotes instead of curly ones."
     if "\\" in line:
-        return f", in {quote(line)}; write paths with /, or in 'single quotes'"
+        return f", in {quote(line)}. Write paths with /, or put them in 'single quotes'."
     if re.fullmatch(r"[\w.]+\s*=\s*[^\"'\[{]+", line):
-        return f', in {quote(line)}; put text and quantities in "quotes"'
-    return f", in {quote(line)}; a scenario is TOML, and `abrlab init` writes one to start from"
+        return f', in {quote(line)}. Put text and quantities in "quotes".'
+    return f", in {quote(line)}. A scenario is a TOML file, and `abrlab init` writes one to start from."
 
 
 def _explain(problem: ErrorDetails, data: dict[str, Any]) -> str:
     key = _dotted_key(problem["loc"], data)
     if problem["type"] == "missing":
-        return "it has no [[clients]]; add a group" if key == "clients" else f"{key} is missing; add it"
+        return "it has no [[clients]]. Add a group." if key == "clients" else f"{key} is missing. Add it."
     if problem["type"] == "value_error":
         reason = str(problem["ctx"]["error"])
         return f"{key}: {reason}" if key else reason
@@ -120,3 +125,111 @@ def _dotted_key(location: tuple[int | str, ...], data: dict[str, Any]) -> str:
             if parts[2:] != ["name"]:
                 parts[1] = str(data["clients"][parts[1]]["name"])[:200]
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in parts).removeprefix(".")
+
+
+_PLUGIN_KEYS = ("policy", "scheduler", "model", "link")
+_TEXT_KEYS = ("name", "folder", "training_traces", "source", "manifest", "origin", "sizes", "trace")
+_SIZES_KEYS = ("sizes", "size_unit", "size_rows")
+_TRACE_KEYS = ("trace", "trace_scale", "trace_offset", "trace_options")
+_ORIGIN_KEYS = ("origin", "origin_hosts", "origin_timeout")
+# An override also removes the keys that conflict with it: setting `trace` removes `rate`, for example.
+_CONFLICTS = {
+    "rate": (*_TRACE_KEYS, "link", "wifi"),
+    "link": (*_TRACE_KEYS, "rate", "wifi"),
+    "wifi": (*_TRACE_KEYS, "rate", "link"),
+    "trace": ("rate", "link", "wifi"),
+    "mcs": ("snr", "distance", "speed", "shadowing"),
+    "snr": ("mcs", "distance", "speed"),
+    "distance": ("mcs", "snr"),
+    "profile": ("fading",),
+    "fading": ("profile",),
+    "source": ("manifest", *_SIZES_KEYS, *_ORIGIN_KEYS),
+    "manifest": ("source", *_SIZES_KEYS, "bitrates", "segment_duration", *_ORIGIN_KEYS),
+    "origin": ("source", "manifest", *_SIZES_KEYS, "bitrates", "segment_duration"),
+    "sizes": ("source", "manifest", *_ORIGIN_KEYS),
+}
+
+
+def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
+    """Parse the `KEY=VALUE` arguments of `--set`."""
+    overrides: dict[str, Any] = {}
+    for setting in settings or ():
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {quote(setting)}: expected KEY=VALUE, such as clients.policy=bola.")
+        overrides.pop(key, None)  # The last one given is applied last.
+        overrides[key] = parse_value(key, text)
+    return overrides
+
+
+def parse_value(key: str, text: str) -> Any:
+    """Parse `text` as a TOML value, or else keep it as a string. An empty text gives None."""
+    if not text:
+        return None
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return text
+    wants_text = key.rpartition(".")[2] in _TEXT_KEYS
+    return value if isinstance(value, str if wants_text else str | int | float | list | dict) else text
+
+
+def with_overrides(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `data` with each dotted key set, or removed if its value is None."""
+    data = deepcopy(data)
+    for key, value in overrides.items():
+        section, _, rest = key.partition(".")
+        try:
+            if section == "clients" and rest:
+                groups, rest = _addressed_groups(data.get("clients"), rest)
+                for group in groups:
+                    _set(group, rest.split("."), value)
+            else:
+                _set(data, key.split("."), value)
+        except InputError as error:
+            raise InputError(f"cannot set {quote(key)}: {error}") from None
+    return data
+
+
+def _addressed_groups(clients: object, key: str) -> tuple[list[dict[str, Any]], str]:
+    """Split `GROUP.KEY` into that group and the key. A key without a group's name applies to all groups."""
+    groups = [group for group in clients if isinstance(group, dict)] if isinstance(clients, list) else []
+    # A group's name may contain dots, so the longest matching name wins.
+    for group in sorted(groups, key=lambda group: -len(str(group.get("name")))):
+        rest = key.removeprefix(f"{group.get('name')}.")
+        if rest != key and (rest.split(".")[0] in Clients.model_fields or not _is_client_key(key)):
+            return [group], rest
+    names = [str(group.get("name")) for group in groups]
+    if key in names and not _is_client_key(key):
+        raise InputError(f"it names a whole group. Add one of the group's keys, as in clients.{key}.count.")
+    if not _is_client_key(key):
+        first = key.split(".")[0]
+        raise InputError(
+            f"no group or key is named {quote(first)}; {suggest(first, [*names, *Clients.model_fields])}"
+        )
+    return groups, key
+
+
+def _is_client_key(key: str) -> bool:
+    return key.split(".")[0] in Clients.model_fields
+
+
+def _set(table: dict[str, Any], path: list[str], value: Any) -> None:
+    *parents, last = path
+    if parents == ["wifi"] and value is None and "wifi" not in table:
+        return
+    if parents == ["wifi"]:
+        _set(table, parents, table.get("wifi", {}))
+    for key in parents:
+        if key in _PLUGIN_KEYS and isinstance(table.get(key), str | type):
+            table[key] = {"name": table[key]}
+        table = table.setdefault(key, {})
+        if not isinstance(table, dict):
+            raise InputError(f"{key} is not a table, so it has no keys. Set the whole of {key} instead.")
+    if value is None:
+        table.pop(last, None)
+        return
+    table[last] = deepcopy(value)
+    if parents in ([], ["media"], ["backhaul"], ["wifi"]):
+        for conflicting in _CONFLICTS.get(last, ()):
+            table.pop(conflicting, None)

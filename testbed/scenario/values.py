@@ -1,7 +1,10 @@
-"""The types of a scenario's values. Each dumps to text that reads back as the same value."""
+"""The base class of a scenario's sections, and the types of their values.
+
+Each type is written out as text that reads back as the same value, so that a stored scenario runs the same.
+"""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -25,7 +28,7 @@ Value = TypeVar("Value")
 
 
 class Section(BaseModel):
-    """A table of the file. A value's type is never guessed from text, and an unknown key is an error."""
+    """A TOML table of a scenario. Values are not converted between types, and an unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
@@ -38,8 +41,20 @@ class Section(BaseModel):
         return given
 
 
-def located(check: Callable[[Any], Value]) -> Callable[[Any], Value]:
-    """`check`, raising the kind of error to which pydantic attaches the key."""
+def given_keys(section: Section, keys: Iterable[str]) -> list[str]:
+    return [key for key in keys if getattr(section, key) is not None]
+
+
+def at_most_one(section: Section, keys: Iterable[str]) -> str | None:
+    """Which of these mutually exclusive keys is given, if any. More than one is an error."""
+    given = given_keys(section, keys)
+    if len(given) > 1:
+        raise ValueError(f"it has both {given[0]} and {given[1]}. Keep only one of them.")
+    return given[0] if given else None
+
+
+def as_validator(check: Callable[[Any], Value]) -> Callable[[Any], Value]:
+    """Wrap `check` so that its `InputError` becomes a `ValueError`, which pydantic reports with the key."""
 
     def checked(value: Any) -> Value:
         try:
@@ -50,21 +65,23 @@ def located(check: Callable[[Any], Value]) -> Callable[[Any], Value]:
     return checked
 
 
-def _spelling(parse: Callable[[str], float], units: dict[str, float]) -> PlainSerializer:
-    def spell(value: float) -> str:
+def _serializer(parse: Callable[[str], float], units: dict[str, float]) -> PlainSerializer:
+    """Writes a value in the first of `units` that represents it exactly."""
+
+    def serialize(value: float) -> str:
         for unit, scale in units.items():
             if value >= scale and parse(short := f"{value / scale:g}{unit}") == value:
                 return short
         return f"{value!r}{next(unit for unit, scale in units.items() if scale == 1)}"
 
-    return PlainSerializer(spell)
+    return PlainSerializer(serialize)
 
 
 def _rate(text: object) -> float:
     rate_bps = parse_rate(text)
     if rate_bps < 1:
-        raise InputError(f"{quote(text)} carries nothing; give a rate above zero")
-    limits.check_limit("bits a second", rate_bps, limits.RATE_BPS)
+        raise InputError(f"{quote(text)} is less than one bit per second. Give a rate above zero.")
+    limits.check_limit("bits per second", rate_bps, limits.RATE_BPS)
     return rate_bps
 
 
@@ -80,13 +97,13 @@ def _time_or_random(text: object) -> str:
     try:
         _time(text)
     except InputError as error:
-        raise InputError(f'{error}; or write "random"') from None
+        raise InputError(f'{str(error).removesuffix(".")}. You can also write "random".') from None
     return str(text)
 
 
-def _span(seconds: float) -> float:
+def _at_least_1ms(seconds: float) -> float:
     if seconds < 1e-3:
-        raise ValueError("it must last at least 1ms")
+        raise ValueError("it must be at least 1ms.")
     return seconds
 
 
@@ -98,22 +115,26 @@ def _netem(line: str) -> str:
 def _loss_and_rate(line: str) -> str:
     netem = parse_netem(line)
     if netem.delay_s or netem.jitter_s:
-        raise InputError("delay is the whole link's; move it to the group's own netem")
+        raise InputError(
+            "delay cannot depend on the fading state or the power. Move it to the group's netem key."
+        )
     return line
 
 
 def _name(text: str) -> str:
     if "\ufffd" in text:
-        raise ValueError("its letters cannot be read; save the file as UTF-8")
+        raise ValueError("it contains characters that cannot be decoded. Save the file as UTF-8.")
     if not text.strip(". ") or len(text) > 200 or re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
-        raise ValueError(f"{quote(text)} cannot be a name; use up to 200 printable characters, not only dots")
+        raise ValueError(
+            f"{quote(text)} cannot be a name. Use up to 200 printable characters, and not only dots."
+        )
     return text
 
 
 def _path(text: Any) -> Any:
     text = str(text) if hasattr(text, "__fspath__") else text
     if isinstance(text, str) and (not text or "\0" in text or len(text) > 4096):
-        raise ValueError(f"{quote(text)} is not a path")
+        raise ValueError(f"{quote(text)} is not a valid path.")
     return text
 
 
@@ -123,8 +144,8 @@ def _plugin(given: Any) -> Any:
         return given | {"name": name_of(name)} if isinstance(given, dict) else name_of(name)
     if not isinstance(name, str):
         raise ValueError(
-            'give a name, a table like { name = "bola", gamma_p = 5 }, or "file.py:Class"; '
-            "from Python, also a class, but no instance"
+            'expected a name, a table such as { name = "bola", gamma_p = 5 }, or "file.py:Class". '
+            "From Python you can also pass a class, but not an instance."
         )
     return given
 
@@ -132,15 +153,18 @@ def _plugin(given: Any) -> Any:
 _TEXT = WithJsonSchema({"type": "string"})
 
 Rate = Annotated[
-    float, BeforeValidator(located(_rate)), _spelling(parse_rate, {"mbit": 1e6, "kbit": 1e3, "bit": 1}), _TEXT
+    float,
+    BeforeValidator(as_validator(_rate)),
+    _serializer(parse_rate, {"mbit": 1e6, "kbit": 1e3, "bit": 1}),
+    _TEXT,
 ]
 Time = Annotated[
-    float, BeforeValidator(located(_time)), _spelling(parse_duration, {"s": 1, "ms": 1e-3}), _TEXT
+    float, BeforeValidator(as_validator(_time)), _serializer(parse_duration, {"s": 1, "ms": 1e-3}), _TEXT
 ]
-TimeOrRandom = Annotated[str, BeforeValidator(located(_time_or_random))]
-Span = Annotated[Time, AfterValidator(_span)]
-NetemLine = Annotated[str, Field(max_length=1000), AfterValidator(located(_netem))]
-LossLine = Annotated[str, Field(max_length=1000), AfterValidator(located(_loss_and_rate))]
+TimeOrRandom = Annotated[str, BeforeValidator(as_validator(_time_or_random))]
+Span = Annotated[Time, AfterValidator(_at_least_1ms)]
+NetemLine = Annotated[str, Field(max_length=1000), AfterValidator(as_validator(_netem))]
+LossLine = Annotated[str, Field(max_length=1000), AfterValidator(as_validator(_loss_and_rate))]
 Name = Annotated[str, AfterValidator(_name)]
 PathText = Annotated[str, BeforeValidator(_path)]
 PluginChoice = Annotated[str | dict[str, Any], BeforeValidator(_plugin)]

@@ -66,7 +66,7 @@ async def test_real_and_emulated_viewers_share_a_server(tmp_path):
 @pytest.mark.parametrize(
     ("group", "access_point", "cause"),
     [
-        ({"netem": "delay 20ms"}, {}, "remove netem"),
+        ({"netem": "delay 20ms"}, {}, "Remove netem"),
         ({"rate": "2mbit"}, {}, "both rate and link"),
         ({"link": {"name": "real", "rate": 1}}, {}, "no parameters"),
         ({}, {"power_budget": 1.0}, "does not set the power"),

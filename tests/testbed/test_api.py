@@ -77,7 +77,7 @@ def test_a_class_goes_wherever_a_name_does(tmp_path):
     assert figures(policy={"name": Steady, "rung": 2})[1] == figures(**{"policy.rung": 2})[1] == 1200
     assert figures(link=Slow)[2] < 0
     assert figures(policy=Bola)[0] == "bola"
-    with pytest.raises(abrlab.InputError, match="a class, but no instance"):
+    with pytest.raises(abrlab.InputError, match="a class, but not an instance"):
         figures(policy=Steady())
     with pytest.raises(abrlab.InputError, match=r"subclass of abrlab\.Policy"):
         figures(policy=Flat)

@@ -78,7 +78,7 @@ def test_a_plugin_that_waits_for_the_buffer_to_drain_does_not_wait_for_ever(fold
     [
         ({"startup_buffer": "31s"}, "clients.a.startup_buffer: 31 s is never reached"),
         ({"resume_buffer": "2.2s", "buffer": "2.5s"}, "resume_buffer: 2.2 s is never reached.*holds 2 s"),
-        ({"table": TABLE, "abandon": True}, "abandon belongs to a byte link"),
+        ({"table": TABLE, "abandon": True}, "abandon does not apply to a table link"),
     ],
 )
 def test_impossible_habits_are_refused(folder, keys, said):

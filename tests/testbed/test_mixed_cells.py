@@ -207,9 +207,9 @@ def test_the_backhaul_follows_a_trace(folder):
         ({"count": 20_000, "arrivals": {"every": "1ms"}}, {}, "viewers at once: 20,000 is past the limit"),
         ({"arrivals": {"every": "0s"}}, {}, "at least 1ms"),
         ({"media": {"sizes": "none.json"}}, {}, "clients.a.media.sizes: .*none.json"),
-        (BACKUP, {}, "no client watches video.*add duration"),
-        ({}, {"backhaul": {}}, "backhaul: give it either a rate"),
-        ({"table": TABLE}, {"backhaul": {"rate": "1mbit"}}, "a table link has no bytes"),
+        (BACKUP, {}, "no client watches video.*Add duration"),
+        ({}, {"backhaul": {}}, "backhaul: it needs either a rate"),
+        ({"table": TABLE}, {"backhaul": {"rate": "1mbit"}}, "cannot be used with table links"),
     ],
 )
 def test_impossible_settings_are_refused(folder, groups, top, message):

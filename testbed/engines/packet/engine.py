@@ -29,8 +29,7 @@ from abrlab.testbed.engines.packet.tc import require_byte_links
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
 from abrlab.testbed.players.http_player import PlayerConfig
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
-from abrlab.testbed.scenario.naming import blame
-from abrlab.testbed.scenario.schema import Scenario
+from abrlab.testbed.scenario.schema import Scenario, error_context
 
 if TYPE_CHECKING:
     from abrlab.testbed.engines.packet.network import Network
@@ -56,7 +55,7 @@ class PacketEngine(WallClockEngine):
         super().check(scenario)
         require_byte_links(scenario)
         browsers = sum(clients.count for clients in scenario.clients if clients.player == "dashjs")
-        with blame(scenario, "clients.count"):
+        with error_context(scenario, "clients.count"):
             limits.check_limit("viewers in browsers on the packet engine", browsers, MAX_BROWSERS)
             limits.check_limit(
                 "clients on the packet engine", sum(c.count for c in scenario.clients), limits.VIEWERS

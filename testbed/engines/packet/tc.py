@@ -20,10 +20,9 @@ from abrlab.server.radio.links.loss import GilbertElliottLoss, Loss, RandomLoss,
 from abrlab.server.radio.links.netem import Netem
 from abrlab.server.radio.links.sources import TraceRate
 from abrlab.server.radio.links.spec import LinkSpec
+from abrlab.testbed.scenario.build import build_links
 from abrlab.testbed.scenario.clients import Clients
-from abrlab.testbed.scenario.links import build_links
-from abrlab.testbed.scenario.naming import blame
-from abrlab.testbed.scenario.schema import Scenario
+from abrlab.testbed.scenario.schema import Scenario, error_context
 
 MAX_VIEWERS = 2000
 """One table of u32 filters holds about this many entries."""
@@ -71,7 +70,7 @@ def tc_script(scenario: Scenario, device: str, first_address: str) -> TcScript:
         raise InputError(
             f"--device {quote(device)} is not a valid device name. Expected a name such as eth0."
         )
-    with blame(scenario, "clients.count"):
+    with error_context(scenario, "clients.count"):
         limits.check_limit("viewers for tc", sum(max(c.count, 1) for c in scenario.clients), MAX_VIEWERS)
     links = list(constant_links(scenario))
     try:
@@ -101,7 +100,7 @@ def require_byte_links(scenario: Scenario) -> None:
     """Neither tc nor the packet engine can emulate the paper's table link."""
     for clients in scenario.clients:
         if clients.table:
-            with blame(scenario, f"clients.{clients.name}.table"):
+            with error_context(scenario, f"clients.{clients.name}.table"):
                 raise InputError(
                     "a table link delivers whole segments and cannot carry packets. "
                     "Give the group a rate or a trace, or use the live or sim engine."
@@ -116,7 +115,7 @@ def constant_links(scenario: Scenario) -> Iterator[ConstantLink]:
         level = max(allowed, key=clients.powers.__getitem__)
         spec, names = specs[clients.name], clients.viewer_names() or [clients.name]
         if spec.plugin:
-            with blame(scenario, f"clients.{clients.name}.link"):
+            with error_context(scenario, f"clients.{clients.name}.link"):
                 raise InputError("tc cannot run a link plugin. Give the group a rate instead.")
         netems = [_mean_link(spec, trace, level) for trace in spec.traces[: len(names)] or [None]]
         left_out = tuple(_link_omissions(clients, spec, level))

@@ -13,7 +13,7 @@ from abrlab.server.radio.links.loss import runs_of
 from abrlab.server.radio.links.netem import parse_netem
 from abrlab.server.radio.links.profiles import PROFILES
 from abrlab.server.radio.links.spec import LinkSpec
-from abrlab.testbed.scenario.links import build_links
+from abrlab.testbed.scenario.build import build_links
 
 STEP = """
 from dataclasses import dataclass
@@ -75,9 +75,9 @@ def test_a_random_offset_follows_the_seed_and_the_viewer_but_not_the_policy(tmp_
     ("group", "access_point", "message"),
     [
         ({"trace_offset": "1s"}, {}, "need a trace"),
-        ({"trace": "x", "trace_offset": "soon"}, {}, 'or write "random"'),
+        ({"trace": "x", "trace_offset": "soon"}, {}, 'You can also write "random"'),
         ({"link": "a.py:B"}, {}, "both rate and link"),
-        ({"table": TABLE}, {"link_knowledge": "measured"}, "a table link is always known"),
+        ({"table": TABLE}, {"link_knowledge": "measured"}, "a table link cannot be measured"),
     ],
 )
 def test_settings_that_do_not_fit_are_refused(tmp_path, group, access_point, message):

@@ -13,8 +13,8 @@ from abrlab.server.radio.links.profiles import PROFILES
 from abrlab.server.radio.links.wifi_frames import STANDARDS, Radio
 from abrlab.testbed.engines.packet.tc import tc_script
 from abrlab.testbed.scenario.experiment import Experiment
+from abrlab.testbed.scenario.links import WifiSection
 from abrlab.testbed.scenario.load import scenario_from_dict
-from abrlab.testbed.scenario.wifi import WifiSection
 
 N7 = {"standard": "n", "mcs": 7}
 
@@ -206,27 +206,27 @@ def test_setting_a_key_takes_away_its_rivals_and_the_result_reads_back(before, s
     [
         ({}, "nothing sets its rate"),
         ("ax", "must be a table"),
-        ({"mcs": 12}, "802.11ax has no mcs 12 .* use 0 to 11"),
+        ({"mcs": 12}, "802.11ax has no mcs 12 .* Use 0 to 11"),
         ({"mcs": -1}, "no mcs -1"),
         ({"mcs": 15, "standard": "n"}, "write mcs = 7, streams = 2"),
         ({"mcs": 9, "standard": "ac"}, "no mcs 9 at 20MHz"),
         ({"mcs": 1, "standard": "g"}, "'n', 'ac' or 'ax'"),
-        ({"mcs": 1, "standard": "n", "width": "80MHz"}, "use one of 20MHz, 40MHz$"),
+        ({"mcs": 1, "standard": "n", "width": "80MHz"}, r"Use one of 20MHz, 40MHz\.$"),
         ({"mcs": 1, "width": 40}, "needs a unit"),
         ({"mcs": 1, "standard": "n", "streams": 5}, "1 to 4 streams"),
         ({"mcs": 1, "streams": 0}, "1 to 8 streams"),
         ({"mcs": 1, "snr": "9dB"}, "both mcs and snr"),
-        ({"mcs": 1, "shadowing": "3dB"}, "no signal to shadow"),
-        ({"snr": "4dB", "width": "80MHz"}, "give 8dB or more"),
+        ({"mcs": 1, "shadowing": "3dB"}, "shadowing has no effect on a fixed mcs"),
+        ({"snr": "4dB", "width": "80MHz"}, "Give 8dB or more"),
         ({"snr": "-60dBm"}, "unknown unit 'dBm'"),
-        ({"distance": "300m"}, "give 145m or less"),
-        ({"distance": "1e9km"}, "give 0 to 1000m"),
+        ({"distance": "300m"}, "Give 145m or less"),
+        ({"distance": "1e9km"}, "Give 0 to 1000m"),
         ({"distance": "-3m"}, "not negative"),
         ({"distance": 12}, "needs a unit"),
-        ({"distance": []}, "two distances"),
-        ({"distance": ["3m", "300cm"]}, "two distances"),
+        ({"distance": []}, "two different distances"),
+        ({"distance": ["3m", "300cm"]}, "two different distances"),
         ({"distance": "3m", "speed": "1m/s"}, "speed needs a walk"),
-        ({"distance": ["3m", "9m"], "speed": "0m/s"}, "out of bounds"),
+        ({"distance": ["3m", "9m"], "speed": "0m/s"}, "out of range"),
     ],
 )
 def test_impossible_settings_are_refused(wifi, words):
@@ -241,7 +241,7 @@ def test_impossible_settings_are_refused(wifi, words):
         ({}, {"neighbours": 2}, "neighbours: no group has a Wi-Fi link"),
         ({"wifi": N7}, {"neighbours": 10**12}, "neighbours.*1000"),
         ({"wifi": N7}, {"weights_every": "5ms"}, "shorter than a slot"),
-        ({}, {"weights_every": "1s"}, "add channels = 1"),
+        ({}, {"weights_every": "1s"}, "Add channels = 1"),
     ],
 )
 def test_settings_that_do_not_go_together_are_refused(tmp_path, group, access_point, words):

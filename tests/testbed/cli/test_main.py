@@ -36,7 +36,7 @@ def test_every_subpackage_goes_into_the_wheel():
     [
         (["gone.toml"], "gone.toml: no such file"),
         (["cell.json", "--engine", "simm"], "did you mean 'sim'"),
-        (["cell.json", "--set", "seed"], "write KEY=VALUE"),
+        (["cell.json", "--set", "seed"], "expected KEY=VALUE"),
         (["cell.json", "--set", "media.source=gone.mp4"], "media.source: "),
         (["cell.json", "--set", "media.source=cell.json"], "media.source: "),
         (["cell.json", "--set", "clients.policy.rung=9"], "rung = 9"),

@@ -13,7 +13,7 @@ import abrlab
 from abrlab.testbed.experiments.grid import Grid
 from abrlab.testbed.experiments.runs import find_inputs
 from abrlab.testbed.experiments.sweep import folder_for
-from abrlab.testbed.scenario.build import Parts
+from abrlab.testbed.scenario.build import CellBuilder
 
 OLD = Path(__file__).with_name("version-1-high-ladder")
 
@@ -33,7 +33,9 @@ def test_plugins_of_one_folder_travel_together(tmp_path):
     (tmp_path / "fair.py").write_text("import abrlab\nclass Fair(abrlab.Scheduler):\n    rank = min\n")
     scenario = abrlab.load_scenario(tmp_path / "cell.json", {"access_point.scheduler": "fair.py:Fair"})
     shipped = [
-        sorted(found.packed()) for found in find_inputs(scenario, Parts(scenario).plugins) if found.suffix
+        sorted(found.packed())
+        for found in find_inputs(scenario, CellBuilder(scenario).plugins)
+        if found.suffix
     ]
     assert shipped == [["fair.py", "helper.py", "mine.py"]] * 2
 
@@ -82,7 +84,7 @@ def test_a_retrained_onnx_model_is_run_again_and_sent_with_its_weights(tmp_path,
         [run] = abrlab.sweep(scenario, workers=1, out=tmp_path / "out").runs
         assert run["mean_bitrate_kbps"] == BITRATES_KBPS[rung]
     assert len(models) == 1
-    [model] = find_inputs(scenario, Parts(scenario).plugins)
+    [model] = find_inputs(scenario, CellBuilder(scenario).plugins)
     assert set(model.packed()) == {"m.onnx", location}
 
 

@@ -8,8 +8,7 @@ from small_cells import TABLE, cell_data, write_movie
 from abrlab import InputError
 from abrlab.testbed.scenario.clients import Clients
 from abrlab.testbed.scenario.experiment import Experiment
-from abrlab.testbed.scenario.load import load_scenario, scenario_from_dict
-from abrlab.testbed.scenario.overrides import parse_settings
+from abrlab.testbed.scenario.load import load_scenario, parse_settings, scenario_from_dict
 from abrlab.testbed.scenario.schema import Scenario
 
 CAFE = """\
@@ -56,7 +55,7 @@ def test_another_code_page_passes_in_a_comment_and_is_refused_in_a_name(cafe, wo
     cafe.write_bytes(CAFE.replace("café", word).encode(encoding))
     assert load_scenario(cafe) == clean
     cafe.write_bytes(CAFE.replace("café", "").replace("near", word).encode(encoding))
-    with pytest.raises(InputError, match="save the file as UTF-8"):
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
         load_scenario(cafe)
 
 
@@ -79,7 +78,7 @@ def test_set_reaches_a_plugins_parameters(cafe):
     assert far.policy == {"name": "buffer", "cushion_s": 3}
 
 
-def test_set_replaces_a_rival_key_and_removes_an_empty_one(cafe):
+def test_set_replaces_a_conflicting_key_and_removes_an_empty_one(cafe):
     scenario = changed(cafe, "clients.trace=2024", "access_point.channels=")
     assert (scenario.clients[0].trace, scenario.clients[0].rate, scenario.access_point.channels) == (
         "2024",
@@ -113,10 +112,10 @@ def test_set_replaces_a_rival_key_and_removes_an_empty_one(cafe):
         ("clients.far.away.name=near-1", "2 viewers are named 'near-1'"),
         ("access_point.peak_power=0.5", "below every power of 'near'"),
         ("qoe.model=vmaf", "needs scores"),
-        ("version=3", "upgrade abrlab"),
+        ("version=3", "Upgrade abrlab"),
     ],
 )
-def test_a_mistake_names_the_file_the_key_and_the_mend(cafe, setting, message):
+def test_a_mistake_names_the_file_the_key_and_the_remedy(cafe, setting, message):
     with pytest.raises(InputError, match=f"cafe.toml: .*{message}"):
         Experiment(changed(cafe, setting))
 
@@ -126,7 +125,7 @@ def test_a_mistake_names_the_file_the_key_and_the_mend(cafe, setting, message):
     [
         ("duration = 60s", 'in "quotes"'),
         ("duration = \u201c60s\u201d", "straight quotes"),
-        ('training_traces = "C:\\Users"', "write paths with /"),
+        ('training_traces = "C:\\Users"', "Write paths with /"),
     ],
 )
 def test_a_syntax_error_names_its_line(cafe, line, hint):
@@ -139,10 +138,10 @@ def test_a_syntax_error_names_its_line(cafe, line, hint):
     ("change", "message"),
     [
         ({"success": [[0.5, 1.2], [0.4, 0.5]]}, r"success\[0\]\[1\] = 1.2"),
-        ({"success": [[0.5, 0.6], [0.4]]}, r"success\[1\] = \[0.4\]; it must be a list of 2"),
+        ({"success": [[0.5, 0.6], [0.4]]}, r"success\[1\] = \[0.4\], but it must be a list of 2"),
         ({"success": [[0.5, 0.6]]}, "one for each rung"),
         ({"transitions": [[0.9, 0.2], [0.3, 0.7]]}, r"transitions\[0\] sums to 1.1"),
-        ({"transitions": [[0.9, 0.1], [0.3, 0.7]]}, r"success\[0\]\[0\] = 0.5; it must be a list of 2"),
+        ({"transitions": [[0.9, 0.1], [0.3, 0.7]]}, r"success\[0\]\[0\] = 0.5, but it must be a list of 2"),
         ({"play_slots": 21}, "does not fit"),
     ],
 )
