@@ -117,7 +117,7 @@ def trace(
     columns = {heading: how for heading, how in _COLUMNS.items() if any(f[how[0]] is not None for f in facts)}
     rows = [["" if f[key] is None else format(f[key], spec) for key, spec in columns.values()] for f in facts]
     print_table("", list(columns), rows, names=2)
-    if are_several:
+    if len(traces) > 1:
         total = "{:,} traces, {duration_seconds:,.0f} s in all, {mean_kbps:,.1f} kbit/s on average"
         print(total.format(len(traces), **_totals(traces)))
     for reading, count in Counter(map(_reading, traces)).most_common(_MOST_READINGS):

@@ -76,15 +76,17 @@ def rate_column(values: Values, layout: Layout) -> int:
 def amount_columns(values: Values) -> list[int]:
     """The columns that may count the data that the viewer received."""
     headings, found = values.headings, values.holding("amount")
-    found = [column for column in found if not headings[column].is_size] or found
-    if len(found) > 1 and values.holding("download time"):
+    sums = {}
+    of_requests = values.holding("download time") or values.has_word(vocabulary.REQUEST_WORDS)
+    if len(found) > 1 and of_requests:
         # A request log also counts the request, and may count the response with and without its headers.
         sums = {column: _scale(headings[column]) * values.bare_numbers(column).sum() for column in found}
         found = [column for column in found if sums[column] >= max(sums.values()) / 20]
-        return found[:1] if min(sums[column] for column in found) >= 0.95 * max(sums.values()) else found
-    if not values.has_word(vocabulary.REQUEST_WORDS):
+    elif not of_requests:
         found = [column for column in found if not headings[column].words & vocabulary.SENT_WORDS] or found
-    return found
+    found = [column for column in found if not headings[column].is_size] or found
+    agree = sums and min(map(sums.__getitem__, found)) >= 0.95 * max(map(sums.__getitem__, found))
+    return found[:1] if agree else found
 
 
 def _scale(heading: Heading) -> float:
@@ -275,12 +277,19 @@ def _check_for_download_time(values: Values, rate: int, clock: Clock | None) -> 
         unnamed = [n for n in _numeric(values) if not headings[n].holds and "status" not in headings[n].words]
         found = found + values.holding("duration", "latency") or unnamed
     found = [column for column in found if column != rate and not (clock and column == clock.column)]
+    found = [column for column in found if not rises_like_a_clock(values.bare_numbers(column), 4)]
     problem = f"{values.title(rate)} gives the link's rate only with the time that the data took to arrive"
     otherwise = "each row counts all that the link could carry since the row before"
     if found:
         raise InputError(
             f"{problem}. If a column has that time, add {_choices(values, 'duration_column', found)}. "
             f"If instead {otherwise}, add {advice('duration_column', NO_COLUMN)}"
+        )
+    delays = [n for n, each in enumerate(headings) if each.unit and each.words & {"latency", "delay"}]
+    if delays and not of_requests:
+        values.warnings.append(
+            f"{values.title(rate)} was divided by the time between rows; if a column is the time that the "
+            f"data took to arrive, add {_choices(values, 'duration_column', delays)}"
         )
     if of_requests and not options.counts:
         raise InputError(

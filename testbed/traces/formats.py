@@ -13,7 +13,7 @@ from abrlab.controller.trace import Source, Trace
 from abrlab.errors import InputError, quote, suggest
 from abrlab.storage import new_folder, write_whole
 from abrlab.testbed.traces.options import NO_COLUMN, TraceOptions, Unit, advice, bps_in, seconds_in
-from abrlab.testbed.traces.timeline import COMMENT_LINE, POOL_MS, TRACE_ROWS, Floats, RawTrace
+from abrlab.testbed.traces.timeline import COMMENT_LINE, POOL_MS, TRACE_ROWS, Floats, RawTrace, burst_starts
 from abrlab.testbed.traces.values import Values
 
 # Times without a unit that step by this much are more likely milliseconds than seconds.
@@ -50,7 +50,9 @@ def read_pensieve(values: Values) -> RawTrace:
         Source("time", values.headings[time].text, str(Unit("time", seconds))),
         Source("rate", values.headings[rate].text, str(Unit("rate", bps))),
     )
-    return RawTrace("pensieve", steps * seconds, rates[1:] * bps, sources=sources)
+    note = "the rows come in bursts with almost the same time, so the first row of each decides the rate"
+    warnings = () if burst_starts(times * seconds) is None else (note,)
+    return RawTrace("pensieve", steps * seconds, rates[1:] * bps, None, sources, warnings)
 
 
 def _write_pensieve(trace: Trace) -> str:
@@ -153,7 +155,7 @@ def _from_stamps(stamps_ms: Floats) -> RawTrace:
         raise InputError("the stamps look like dates; mahimahi counts milliseconds from the trace's start")
     bins = np.maximum(np.ceil(stamps_ms / POOL_MS), 1)
     last_in_bin = np.flatnonzero(np.diff(bins, append=np.inf))
-    limits.check_limit("pieces", len(last_in_bin), TRACE_ROWS)
+    limits.check_limit("periods", len(last_in_bin), TRACE_ROWS)
     ends_ms = np.maximum(stamps_ms[last_in_bin], 1)
     durations_s = np.diff(ends_ms, prepend=0) / 1e3
     rates_bps = _PACKET_BITS * np.diff(last_in_bin, prepend=-1) / durations_s
@@ -178,8 +180,13 @@ def looks_like_hsdpa(values: Values) -> bool:
     table = values.table
     if table.width != 6 or not re.fullmatch(r"\d{9,13}", table.rows[0][0]):
         return False
-    has_position = all(re.fullmatch(r"-?\d{1,3}[.,]\d+|0", cell) for cell in table.rows[0][2:4])
-    return has_position and (not table.header or values.headings[4].holds == "amount")
+    if table.header and values.headings[4].holds != "amount":
+        return False
+    # Each row's interval is about the step of the elapsed time.
+    steps_ms, intervals_ms = np.diff(values.bare_numbers(1)), values.bare_numbers(5)
+    if not (len(steps_ms) and len(intervals_ms)):
+        return len(table.rows) == 1
+    return bool(np.median(intervals_ms) / 3 <= np.median(steps_ms) <= 3 * np.median(intervals_ms))
 
 
 def read_hsdpa(values: Values) -> RawTrace:

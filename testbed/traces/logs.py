@@ -7,7 +7,8 @@ import json
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 from urllib.parse import unquote
@@ -34,17 +35,19 @@ from abrlab.testbed.traces.timeline import COMMENT_LINE, TRACE_ROWS, EmptyTraceE
 from abrlab.testbed.traces.times import RANGE, TIMESTAMP, timestamp
 
 Record = dict[str, str]
+Shape = tuple[tuple[str, str], ...]
+"""The name and the kind of each number in a line. Lines of one shape report the same things."""
 
 _JSON_START = re.compile(r'\[\s*[{\]\[]|\{\s*["}]')
 _BETWEEN_DOCUMENTS = re.compile(r"[\s,]*")
 _CMCD_FIELD = re.compile(r'(?:^|[,=&?\s])(mtp|sid)=[\\"]*([^,&"\\\s]+)')
 _END = r"(?=[\s,;|\])]|:\s|$)"
-_TOKEN = re.compile(
-    rf'(?P<time>{TIMESTAMP}){_END}|(?P<range>{RANGE}){_END}|"(?P<text>(?:[^"\\]|\\.)*+)"'
+_TOKEN = (
+    rf'(?i)(?P<time>{TIMESTAMP}){_END}|(?P<range>{RANGE}){_END}|"(?P<text>(?:[^"\\]|\\.)*+)"'
     rf"|(?P<number>[-+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?|n/a|nan){_END}"
-    r"|(?P<key>[a-z][-\w./]{0,60}+(?: ?\([\w/]+\))?(?:=| = | ?:(?!//)))|(?P<word>[^\s,;|\[\]()]+)",
-    re.IGNORECASE,
+    r"|(?P<key>[a-z][-\w./]{0,60}+(?: ?\([\w/]+\))?(?:=| = | ?:(?!//)))|(?P<word>[^\s,;|\[\]()]+)"
 )
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 # The Common Log Format, with which the access logs of web servers and CDNs begin.
 _ACCESS_LOG = re.compile(
     r'(?P<client>\S+) \S+ \S+ \[(?P<time>[^\]]+)\] "(?P<request>[^"]*)" (?P<status>\d{3}) (?P<bytes>\d+|-)'
@@ -61,17 +64,20 @@ def read_table(text: str, options: TraceOptions) -> Table:
     lines, comments = split_lines(text)
     separator = find_separator(lines)
     may_be_log = separator in (None, "|") or _has_phrases(lines, separator)
+    # Columns chosen by number are those of the plain table.
+    by_number = any((column or "").isdigit() for column in (options.time_column, options.rate_column))
+    if may_be_log and not by_number and re.search("[A-Za-z:]", lines[-1][1] + lines[len(lines) // 2][1]):
+        head = None
+        with suppress(InputError):
+            head = split_table(lines[:SAMPLE_LINES], comments, separator, options)
+        if head and not head.header and _has_text(head, lines) and (log := _log_table(lines)):
+            return _with_cmcd(log)
     try:
-        table = split_table(lines, comments, separator, options)
+        return _with_cmcd(split_table(lines, comments, separator, options))
     except InputError:
         if not (may_be_log and (log := _log_table(lines))):
             raise
         return _with_cmcd(log)
-    # Columns chosen by number are those of the plain table.
-    by_number = any((column or "").isdigit() for column in (options.time_column, options.rate_column))
-    if may_be_log and not table.header and not by_number and _has_text(table, lines):
-        table = _log_table(lines) or table
-    return _with_cmcd(table)
 
 
 def _has_phrases(lines: Lines, separator: str | None) -> bool:
@@ -196,62 +202,85 @@ def _has_time(record: Record) -> bool:
 class _Token(NamedTuple):
     kind: str
     """time, range, number, key (with its = or :), word, or text (in quotes)."""
-    text: str
+    place: slice
 
 
-class _Line(NamedTuple):
-    number: int
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """Where a line has its fields. Lines that differ only in their digits have the same form."""
+
     tokens: list[_Token]
-    named: Record
-    unnamed: Record
-    shape: tuple[tuple[str, str], ...]
-    """The name and the kind of each numeric field. Lines of one shape report the same things."""
+    named: dict[str, slice]
+    unnamed: dict[str, slice]
+    shape: Shape
+
+
+_Line = tuple[int, str, _Form]
 
 
 def _log_table(lines: Lines) -> Table | None:
     """The lines that report measurements, or None if this is a plain table with a broken row."""
-    sample = [_parse(*line) for line in lines[-10 * SAMPLE_LINES :]]
-    shapes = Counter(line.shape for line in sample if line.shape)
-    if not shapes:
-        return None
-    shape = max(shapes, key=lambda each: (shapes[each] > 1 and _has_data(each), shapes[each], len(each)))
+    forms: dict[bytes, _Form] = {}
+    sample = [*_with_forms(lines[-10 * SAMPLE_LINES :], forms)]
+    shapes = Counter(form.shape for _, _, form in sample if form.shape)
+    shape = max(
+        shapes, key=lambda each: (shapes[each] > 1 and _has_data(each), shapes[each], len(each)), default=()
+    )
     if shapes[shape] < 2:
         return None
-    parsed = [_parse(*line) for line in lines[: -len(sample)]] + sample
-    matching = [n for n, line in enumerate(parsed) if line.shape == shape]
-    first, last, model = matching[0], matching[-1], parsed[matching[0]]
+    parsed = [*_with_forms(lines[: -len(sample)], forms), *sample]
+    matching = [n for n, (_, _, form) in enumerate(parsed) if form.shape == shape]
+    first, last, model = matching[0], matching[-1], parsed[matching[0]][2]
     if all(token.kind in ("time", "number") for token in model.tokens) and not _has_data(shape):
-        starts_alike = (line for line in parsed[first:] if line.tokens and line.shape != shape)
-        if any(line.tokens[0].kind == model.tokens[0].kind for line in starts_alike):
+        others = (form for _, _, form in parsed[first:] if form.tokens and form.shape != shape)
+        if any(form.tokens[0].kind == model.tokens[0].kind for form in others):
             return None
     if header := _log_header(lines[max(first - 4, 0) : first], len(model.tokens)):
         kept = [line for line in parsed[first:] if _fits(line, model)]
-        rows = [[token.text for token in line.tokens] for line in kept]
-        table = Table(len(header), header, rows, [line.number for line in kept])
+        rows = [[text[token.place] for token in form.tokens] for _, text, form in kept]
+        table = Table(len(header), header, rows, [number for number, _, _ in kept])
     else:
+        # A field without a name can be matched by its place only among lines of the same shape.
+        fields = {
+            form: form.named | form.unnamed if set(form.shape) >= set(shape) else form.named
+            for form in {form for _, _, form in parsed}
+        }
         # Lines of a rare shape before or after the measurements are banners and summaries.
+        often = max(shapes[shape] / 2, 2)
         kept = [
             line
             for n, line in enumerate(parsed)
-            if (first <= n <= last or shapes[line.shape] >= max(shapes[shape] / 2, 2))
-            and (line.named or set(line.shape) >= set(shape))
+            if fields[line[2]] and (first <= n <= last or shapes[line[2].shape] >= often)
         ]
-        table = _table(*_log_records(kept, shape), least_rows=len(matching) / 4)
-    used = {line.number for line in kept}
-    if skipped := [line.number for line in parsed[first:] if line.shape and line.number not in used]:
+        table = _table(*_log_records(kept, fields), least_rows=len(matching) / 4)
+    used = {number for number, _, _ in kept}
+    if skipped := [number for number, _, form in parsed[first:] if form.shape and number not in used]:
         note = f"lines unlike the others were skipped ({len(skipped):,} of {len(lines):,})"
         return replace(table, warnings=(f"{note}, first line {skipped[0]}",))
     return table
 
 
-def _has_data(shape: tuple[tuple[str, str], ...]) -> bool:
+def _with_forms(lines: Lines, forms: dict[bytes, _Form]) -> Iterator[_Line]:
+    for number, text in lines:
+        if " B" in text:
+            text = re.sub(rf"(?<=\d) B{_END}", " bytes", text)
+        key = text.encode(errors="replace").translate(_DIGITS_AS_ZEROS)
+        if (form := forms.get(key)) is None:
+            form = _form(text)
+            # A digit in a name, as in "eth0:", does matter.
+            if not re.search(r"\d", "".join(form.named)):
+                forms[key] = form
+        yield number, text, form
+
+
+def _has_data(shape: Shape) -> bool:
     return any({kind, understand(name).holds} & {"rate", "amount"} for name, kind in shape)
 
 
 def _log_header(above: Lines, count: int) -> list[str] | None:
     for _, line in reversed(above):
         # A header that begins with the time of day, as sar's does, is above a column of times.
-        if (first := _TOKEN.match(line)) and first["time"]:
+        if (first := re.match(_TOKEN, line)) and first["time"]:
             line = "time" + line[first.end() :]
         header = spaced_headings(line, count)
         if header and not any(map(is_figure, header)) and any(understand(name).holds for name in header):
@@ -259,41 +288,47 @@ def _log_header(above: Lines, count: int) -> list[str] | None:
     return None
 
 
-def _fits(line: _Line, model: _Line) -> bool:
-    return len(line.tokens) == len(model.tokens) and all(
-        token.kind == other.kind or token.text.lower() in MISSING or other.kind not in _NUMERIC_KINDS
-        for token, other in zip(line.tokens, model.tokens, strict=True)
+def _fits(line: _Line, model: _Form) -> bool:
+    _, text, form = line
+    return len(form.tokens) == len(model.tokens) and all(
+        token.kind == other.kind or other.kind not in _NUMERIC_KINDS or text[token.place].lower() in MISSING
+        for token, other in zip(form.tokens, model.tokens, strict=True)
     )
 
 
-def _log_records(lines: list[_Line], shape: tuple[tuple[str, str], ...]) -> tuple[list[Record], list[int]]:
+def _log_records(lines: list[_Line], fields: dict[_Form, dict[str, slice]]) -> tuple[list[Record], list[int]]:
     """A record can span several lines. The next one begins where a name is repeated."""
     records: list[Record] = []
     time: Record = {}
     line_numbers = []
-    for line in lines:
-        fields = line.named | line.unnamed if set(line.shape) >= set(shape) else line.named
-        if not records or not records[-1].keys().isdisjoint(fields):
-            records.append({**time})
-            line_numbers.append(line.number)
-        records[-1] |= fields
+    for number, text, form in lines:
+        found = {name: text[place] for name, place in fields[form].items()}
+        if records and records[-1].keys().isdisjoint(found):
+            records[-1] |= found
+        else:
+            records.append(time | found)
+            line_numbers.append(number)
         # A time on a line of its own holds for all the lines below it.
-        if "time" in fields:
-            time = {"time": fields["time"]} if len(line.shape) == 1 else {}
+        if "time" in found:
+            time = {"time": found["time"]} if len(form.shape) == 1 else {}
     return records, line_numbers
 
 
-def _parse(number: int, line: str) -> _Line:
+def _form(line: str) -> _Form:
     """A value is named by the key or the known words before it. Any other is named by its place."""
-    named: Record = {}
-    unnamed: Record = {}
+    named: dict[str, slice] = {}
+    unnamed: dict[str, slice] = {}
     shape: list[tuple[str, str]] = []
+    tokens, start = [], 0
     if access := _ACCESS_LOG.match(line):
-        named, line, shape = access.groupdict(), line[access.end() :], [("time", "time"), ("bytes", "")]
-    tokens, label, assigned, counts = list(_tokens(line)), "", False, Counter[str]()
-    if key := _LEADING_KEY.match(line):
-        tokens[: key[1].count(" ") + 1] = [_Token("key", key[1])]
-    for kind, text in tokens:
+        named = {name: slice(*access.span(name)) for name in access.groupdict()}
+        start, shape = access.end(), [("time", "time"), ("bytes", "")]
+    elif key := _LEADING_KEY.match(line):
+        start, tokens = key.end(), [_Token("key", slice(*key.span(1)))]
+    tokens += _tokens(line, start)
+    label, assigned, counts = "", False, Counter[str]()
+    for kind, place in tokens:
+        text = line[place]
         if kind == "key" or (kind == "word" and not assigned and _is_label(text)):
             keeps_label = _is_label(label.rpartition(" ")[2]) and not assigned
             label = f"{label if keeps_label else ''} {text.rstrip('=: ')}".strip()
@@ -303,38 +338,35 @@ def _parse(number: int, line: str) -> _Line:
         if kind in ("time", "range") and "time" not in named:
             label = "time"
         if label and (is_numeric or assigned) and label not in named:
-            named[name := label] = text
+            named[name := label] = place
         elif is_numeric or any(map(str.isalnum, text)):
             counts[noun := "value" if is_numeric else "text"] += 1
-            unnamed[name := f"{noun} {counts[noun]}"] = text
+            unnamed[name := f"{noun} {counts[noun]}"] = place
         if is_numeric:
             unit = unit_named(split_unit(text)[1])
             shape.append((name, kind if kind != "number" else unit.kind if unit else ""))
         label, assigned = "", False
-    return _Line(number, tokens, named, unnamed, tuple(shape))
+    return _Form(tokens, named, unnamed, tuple(shape))
 
 
-def _tokens(line: str) -> Iterator[_Token]:
+def _tokens(line: str, start: int) -> list[_Token]:
     """A number and the unit after it are one token."""
-    number = ""
-    for match in _TOKEN.finditer(line):
+    tokens: list[_Token] = []
+    for match in re.compile(_TOKEN).finditer(line, start):
         kind = match.lastgroup or "word"
-        text = match[kind]
-        if number:
-            unit = "bytes" if text == "B" else text.rstrip(".").removesuffix(" = ")
-            has_unit = kind in ("word", "key") and unit_named(unit)
-            yield _Token("number", f"{number} {unit}" if has_unit else number)
-            number = ""
-            if has_unit:
+        text, place = match[kind], slice(*match.span(kind))
+        unit = text.rstrip(".").removesuffix(" = ")
+        if tokens and tokens[-1].kind == "number" and kind in ("word", "key") and unit_named(unit):
+            joined = slice(tokens[-1].place.start, place.start + len(unit))
+            if line[tokens[-1].place] == split_unit(line[joined])[0]:
+                tokens[-1] = _Token("number", joined)
                 continue
-        if kind == "number":
-            number = text
+        if kind in ("text", "word") and timestamp(text):
+            kind = "time"
         elif kind == "word" and split_unit(text)[1] and is_figure(text):
-            yield _Token("number", text)
-        else:
-            yield _Token("time" if kind in ("text", "word") and timestamp(text) else kind, text)
-    if number:
-        yield _Token("number", number)
+            kind = "number"
+        tokens.append(_Token(kind, place))
+    return tokens
 
 
 @lru_cache(maxsize=4096)

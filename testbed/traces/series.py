@@ -15,7 +15,7 @@ from abrlab.testbed.traces import columns
 from abrlab.testbed.traces import headings as vocabulary
 from abrlab.testbed.traces.headings import UCC, Layout, layout_of, plain_name, word_set
 from abrlab.testbed.traces.options import NO_COLUMN, advice
-from abrlab.testbed.traces.table import is_figure
+from abrlab.testbed.traces.table import Table, is_figure
 from abrlab.testbed.traces.timeline import TRACE_COUNT, Floats, Indices, RawTrace, Rows, from_rows
 from abrlab.testbed.traces.times import classify_times
 from abrlab.testbed.traces.values import Values, rises_like_a_total
@@ -29,7 +29,7 @@ _SERIES_NAME = re.compile(
 _IDENTIFIER_WORDS = word_set("id uuid guid ip addr address mac host hostname instance")
 # These can change from row to row on a single link.
 _STATE_WORDS = vocabulary.REQUEST_WORDS | word_set(
-    "cell cellid pci enb tower bssid satellite beam server state status cache method"
+    "cell cellid pci enb tower bssid satellite beam server state status cache method proto protocol"
 )
 _NETWORK_WORDS = word_set("mode networkmode network tech technology rat band")
 _MEASUREMENT_WORDS = word_set(
@@ -38,9 +38,11 @@ _MEASUREMENT_WORDS = word_set(
 )
 _DOWN = vocabulary.DOWNLINK_WORDS | word_set("d inbound incoming ingress")
 _UP = vocabulary.UPLINK_WORDS | vocabulary.SENT_WORDS | word_set("u outbound outgoing egress")
+_DIRECTIONS = (_DOWN | _UP) - {"d", "u"}
 _DESTINATION = word_set("destination dst")
 _MEDIA_TYPES = word_set("v a m i av video audio manifest init text")
 _MOST_COLUMNS_TRIED = 30
+_HEAD_ROWS = 2000
 
 
 class _Labels(NamedTuple):
@@ -84,31 +86,48 @@ def _checked_against_bytes(
     values: Values, layout: Layout, rate: int, chosen: list[str], traces: list[RawTrace]
 ) -> list[RawTrace]:
     """A column named only "rate" or "bitrate" may be the radio's or the video's. A byte count shows that."""
-    is_phy = columns.may_be_phy_rate(values, rate)
-    counts = columns.amount_columns(values)
-    is_vague = not values.headings[rate].words & (vocabulary.LINK_WORDS | {"download"})
-    if (is_vague or is_phy) and len(counts) == 1:
-        is_timed = is_phy or values.holding("download time") or "rx" in values.headings[counts[0]].words
-        counted = None
+    is_phy, counts = columns.may_be_phy_rate(values, rate), columns.amount_columns(values)
+    if not values.holding("download time"):
+        counts = [column for column in counts if not values.headings[column].is_size]
+    words, warning = values.headings[rate].words, ""
+    is_vague = is_phy or not words & (vocabulary.LINK_WORDS | {"download"})
+    stated_bps, counted_bps = 0.0, 0.0
+    if is_vague and counts:
+        head = _head(values)
+        # Other bytes may be those of short tests with long pauses between them.
+        is_comparable = (
+            is_phy
+            or (words | values.headings[counts[0]].words) & {"bitrate", "link", "rx"}
+            or values.holding("download time")
+            or rises_like_a_total(head.bare_numbers(counts[0]))
+        )
         with suppress(InputError):
-            if is_timed or rises_like_a_total(values.bare_numbers(counts[0])):
-                counted = _read(values, layout, counts[0], chosen)
-        stated_bps, counted_bps = _mean_bps(traces), _mean_bps(counted or [])
-        if counted and counted_bps and not 2 / 3 < stated_bps / counted_bps < 3 / 2:
-            problem = (
-                f"{values.title(rate)} averages {format_rate(stated_bps)}, "
-                f"but the data in {values.title(counts[0])} arrived at {format_rate(counted_bps)}"
-            )
-            if not is_phy:
-                choices = advice("rate_column", values.name(counts[0]), values.name(rate))
-                raise InputError(f"{problem}; choose the link's rate with {choices}")
-            note = f"{problem}; the first is the radio's PHY rate, so the second was used"
-            return [trace._replace(warnings=(note, *trace.warnings)) for trace in counted]
-        is_phy = is_phy and not counted
-    if not is_phy:
-        return traces
-    note = f"{values.title(rate)} may be the radio's PHY rate, which is well above what a download gets"
-    return [trace._replace(warnings=(note, *trace.warnings)) for trace in traces]
+            if is_comparable:
+                stated_bps, counted_bps = (
+                    _mean_bps(_read(head, layout, n, chosen)) for n in (rate, counts[0])
+                )
+    if counted_bps and not 2 / 3 < stated_bps / counted_bps < 3 / 2:
+        problem = (
+            f"{values.title(rate)} shows {format_rate(stated_bps)} "
+            f"where the data in {values.title(counts[0])} arrived at {format_rate(counted_bps)}"
+        )
+        if not is_phy or len(counts) > 1:
+            choices = advice("rate_column", *map(values.name, (*counts[:5], rate)))
+            raise InputError(f"{problem}; choose the link's rate with {choices}")
+        traces = _read(values, layout, counts[0], chosen)
+        warning = f"{problem}; the first is the radio's PHY rate, so the second was used"
+    elif is_phy and not counted_bps:
+        warning = (
+            f"{values.title(rate)} may be the radio's PHY rate, which is well above what a download gets"
+        )
+    return [trace._replace(warnings=(warning, *trace.warnings)) for trace in traces] if warning else traces
+
+
+def _head(values: Values) -> Values:
+    """The first rows, which are enough to show what kind of table this is."""
+    head = Values(values.table.only(range(min(len(values.table.rows), _HEAD_ROWS))), values.options)
+    head.headings = values.headings
+    return head
 
 
 def _mean_bps(traces: list[RawTrace]) -> float:
@@ -132,7 +151,7 @@ def _read(values: Values, layout: Layout, rate: int, chosen: list[str]) -> list[
         split_by = [values.find("series_column", name) for name in chosen if name != NO_COLUMN]
     else:
         split_by = _series_columns(values, layout, rows)
-    labels = _labels(values, *split_by)
+    labels = _labels(table, *split_by)
     limits.check_limit("series", len(labels.names), TRACE_COUNT)
     groups = np.split(np.argsort(labels.codes, kind="stable"), np.cumsum(np.bincount(labels.codes))[:-1])
     by_name = {name: rows.take(group) for name, group in zip(labels.names, groups, strict=True)}
@@ -175,50 +194,67 @@ def _are_totals(values: Values, column: int, all_series: list[Rows]) -> bool:
     return are_totals
 
 
-def _labels(values: Values, *chosen: int) -> _Labels:
+def _labels(table: Table, *chosen: int) -> _Labels:
     if not chosen:
-        return _Labels([""], np.zeros(len(values.table.rows), np.intp))
-    cells = [*map(",".join, zip(*map(values.table.cells, chosen), strict=True))]
-    code_of = {name: code for code, name in enumerate(dict.fromkeys(cells))}
-    return _Labels([*code_of], np.fromiter(map(code_of.__getitem__, cells), np.intp, len(cells)))
+        return _Labels([""], np.zeros(len(table.rows), np.intp))
+    cells = [*map(",".join, zip(*map(table.cells, chosen), strict=True))]
+    # "Download" and "download" are one series. Identifiers that differ in case are not.
+    spellings: dict[str, int] = {}
+    code_of = {
+        name: spellings.setdefault(name.lower() if name.lower() in _DIRECTIONS else name, len(spellings))
+        for name in dict.fromkeys(cells)
+    }
+    names = {code: name for name, code in reversed(code_of.items())}
+    return _Labels(
+        [names[code] for code in range(len(names))],
+        np.fromiter(map(code_of.__getitem__, cells), np.intp, len(cells)),
+    )
 
 
 def _series_columns(values: Values, layout: Layout, rows: Rows) -> list[int]:
     """The columns that split the rows into series: first by their names and values, then by the times."""
-    headings, count = values.headings, len(rows.values)
+    table, headings = values.table, values.headings
     used = {source.heading for source in rows.sources}
     free = [n for n, heading in enumerate(headings) if not heading.holds and heading.text not in used]
-    named = [n for n in free if _SERIES_NAME.fullmatch(plain_name(headings[n].text))]
+    found = [n for n in free if _SERIES_NAME.fullmatch(plain_name(headings[n].text))]
     if rows.kind == "packet":
-        named += [n for n in free if headings[n].words & _DESTINATION and "port" not in headings[n].words]
-    tried = [n for n in free if not headings[n].words & _MEASUREMENT_WORDS and layout is not UCC]
-    distinct = {n: set(values.table.cells(n)) for n in (*named, *tried[:_MOST_COLUMNS_TRIED])}
-    distinct = {column: cells for column, cells in distinct.items() if 1 < len(cells) < count}
-    found = [n for n, cells in distinct.items() if n in named or _names_directions(values, n, cells)]
+        found += [n for n in free if headings[n].words & _DESTINATION and "port" not in headings[n].words]
+    found = [column for column in found if 1 < len(set(table.cells(column))) < len(table.rows)]
+    if layout is UCC:
+        return found
+    others = [n for n in free if n not in found and not headings[n].words & _MEASUREMENT_WORDS]
+    found += [column for column in others if _has_directions(values, column)]
     if rows.kind == "packet":
-        if not values.has_word(_DESTINATION | {"direction"}):
+        if not found and not values.has_word(_DESTINATION | {"direction"}):
             values.warnings.append("no column gives the packets' destination, so all of them were counted")
         return found
-    # Of the columns that would do, the one with the fewest series is the least likely to do so by chance.
-    others = sorted(
-        (n for n, cells in distinct.items() if n not in found and 2 * len(cells) <= count),
-        key=lambda n: (len(distinct[n]), is_figure(min(distinct[n]))),
-    )
-    found += _explaining_repeated_times(values, rows, found, others)
-    for column in others:
-        if column not in found and _takes_turns(values, rows, found, column):
+    others = [column for column in others if column not in found][:_MOST_COLUMNS_TRIED]
+    found += _explaining_repeated_times(table, rows, found, others)
+    head = range(min(len(table.rows), _HEAD_ROWS))
+    table, rows = table.only(head), rows.take(np.array(head))
+    for column in _by_fewest_values(table, others):
+        if column not in found and _takes_turns(values, table, rows, found, column):
             found.append(column)
     return found
 
 
-def _names_directions(values: Values, column: int, cells: set[str]) -> bool:
-    if len(cells) > 4 or values.headings[column].words & {"state", "status"}:
+def _by_fewest_values(table: Table, candidates: list[int]) -> list[int]:
+    """Those whose values repeat. With fewer values, a column is less likely to split the rows by chance."""
+    counts = {column: len(set(table.cells(column))) for column in candidates}
+    repeating = (column for column, count in counts.items() if 1 < count <= len(table.rows) / 2)
+    return sorted(repeating, key=lambda column: (counts[column], is_figure(table.rows[0][column])))
+
+
+def _has_directions(values: Values, column: int) -> bool:
+    first = vocabulary.understand(values.table.rows[0][column]).words
+    if not first & (_DOWN | _UP) or values.headings[column].words & {"state", "status"}:
         return False
-    words = [vocabulary.understand(cell).words for cell in cells]
+    cells = set(values.table.cells(column))
+    words = [vocabulary.understand(cell).words for cell in cells if len(cells) <= 4]
     return any(each & _DOWN for each in words) and any(each & _UP for each in words)
 
 
-def _explaining_repeated_times(values: Values, rows: Rows, found: list[int], others: list[int]) -> list[int]:
+def _explaining_repeated_times(table: Table, rows: Rows, found: list[int], others: list[int]) -> list[int]:
     """Where times repeat or go back: the one or two columns within whose values they hardly ever do."""
     if rows.times_s is None or not others:
         return []
@@ -226,14 +262,21 @@ def _explaining_repeated_times(values: Values, rows: Rows, found: list[int], oth
     steps_s = np.diff(times_s)
     if np.sum(steps_s < 0) > 4 * np.sum(steps_s > 0):
         times_s = -times_s  # the newest row is first
-    repeats = _repeated_times(times_s, _labels(values, *found).codes)
+    repeats = _repeated_times(times_s, _labels(table, *found).codes)
     if repeats < max(2, len(times_s) / 10):
         return []
+    others = _by_fewest_values(table, others)
+    most_at_once = np.unique(times_s, return_counts=True)[1].max()
     for candidate in (*combinations(others, 1), *combinations(others[:5], 2)):
-        codes = _labels(values, *found, *candidate).codes
+        codes = _labels(table, *found, *candidate).codes
         sizes = np.bincount(codes)
-        steps_s = _steps_within(times_s, codes)
-        if 10 * np.sum(steps_s <= 0) < repeats and 10 * np.sum(sizes == 1) <= len(sizes):
+        slips = np.sum(_steps_within(times_s, codes) <= 0)
+        # With many more series than rows at one time, the rows may be separated by chance.
+        if len(sizes) > 2 * most_at_once:
+            is_measured = slips and is_figure(table.rows[0][candidate[0]]) and len(sizes) > 8 > most_at_once
+            if is_measured or len(found) + len(candidate) > 1:
+                continue
+        if 10 * slips < repeats and 10 * np.sum(sizes == 1) <= len(sizes):
             return list(candidate)
     return []
 
@@ -251,41 +294,48 @@ def _steps_within(numbers: Floats, codes: Indices) -> Floats:
     return np.where(np.diff(codes[order]) == 0, np.diff(numbers[order]), np.nan)
 
 
-def _takes_turns(values: Values, rows: Rows, found: list[int], column: int) -> bool:
+def _takes_turns(values: Values, table: Table, rows: Rows, found: list[int], column: int) -> bool:
     """Whether the column's values are series whose rows are interleaved, though no time is repeated.
 
     A label on one link, such as the network mode, lasts for many rows, or comes and goes at irregular times
     on a regular clock. Interleaved series each have a regular clock, and each a smoother rate than the mix.
     """
-    words, labels = values.headings[column].words, _labels(values, column)
+    words, labels = values.headings[column].words, _labels(table, column)
     is_numeric = all(is_figure(name) and name.count(".") < 3 for name in labels.names)
     is_measurement = is_numeric and not all(map(str.isdigit, labels.names))
-    if is_measurement or words & _STATE_WORDS or {name.lower() for name in labels.names} <= _MEDIA_TYPES:
+    is_state = bool(words & _STATE_WORDS) or {name.lower() for name in labels.names} <= _MEDIA_TYPES
+    # One player's requests also take turns: playlist, audio, video.
+    if is_measurement or (is_state and (rows.kind != "rate" or values.has_word(word_set("mtp buffer")))):
         return False
-    together, apart = _labels(values, *found).codes, _labels(values, *found, column).codes
+    together, apart = _labels(table, *found).codes, _labels(table, *found, column).codes
     changes = np.sum(np.abs(_steps_within(labels.codes.astype(float), together)) > 0)
-    if changes < max(0.3 * len(apart), 3 * (apart.max() + 1) - (together.max() + 1)):
+    if changes < 2 * (apart.max() + 1) - (together.max() + 1):
         return False
-    if words & _IDENTIFIER_WORDS:
-        return True
     times_s = np.arange(len(apart), dtype=float) if rows.times_s is None else rows.times_s
     own_clocks, shared_clock = (_regularity(_steps_within(times_s, codes)) for codes in (apart, together))
+    if changes < 0.3 * len(apart):
+        # One series may be sampled far more often than another.
+        return own_clocks > max(shared_clock + 0.1, 0.95)
+    if own_clocks > max(shared_clock + 0.3, 0.6) or (words & _IDENTIFIER_WORDS and not is_state):
+        return True
     rates = rows.values
     if rows.kind == "download" and rows.lengths_s is not None:
         rates = rates / np.maximum(rows.lengths_s, 1e-9)
     own_jumps, mixed_jumps = (_mean_jump(_steps_within(rates, codes)) for codes in (apart, together))
-    rates_differ = own_jumps < 0.7 * mixed_jumps
+    if own_jumps >= 0.7 * mixed_jumps:
+        return False
     # Larger whole numbers are as likely to be measurements as names.
     is_name = not is_numeric or max(map(len, labels.names)) == 1
-    if own_clocks > max(shared_clock + 0.3, 0.6) or (own_clocks >= 0.8 and rates_differ and is_name):
+    if own_clocks >= 0.8 and is_name and not is_state:
         return True
-    if not rates_differ or not (is_name or own_clocks >= 0.8 or shared_clock < 0.8):
+    if not (is_name or own_clocks >= 0.8 or shared_clock < 0.8):
         return False
     problem = f"the rate depends on {values.title(column)}, which keeps changing from row to row"
     names = [values.name(n) for n in found]
     split = "If each of its values is a link of its own, add "
     split += advice("series_column", ",".join([*names, values.name(column)]))
-    if not (is_numeric or words & _NETWORK_WORDS) and shared_clock < 0.8 and changes >= 0.4 * len(apart):
+    is_label = is_numeric or is_state or words & _NETWORK_WORDS
+    if not is_label and shared_clock < 0.8 and changes >= 0.4 * len(apart):
         merge = advice("series_column", ",".join(names) or NO_COLUMN)
         raise InputError(f"{problem}. {split}. If not, add {merge}")
     values.warnings.append(f"{problem}, but the rows were not split by it. {split}")

@@ -23,7 +23,12 @@ _OTHER_UNITS = ("%", "dB", "dBm", "deg", "km/h", "m/s")
 # A total, or a last interval whose end is not given, as tshark prints it.
 _FOOTER = re.compile(r"((grand )?totals?|sum|average|mean):?|[\d.]+ *<> *Dur", re.IGNORECASE)
 _QUOTED_CELL = re.compile(r'(?<![^,;|\t\n])"(?:[^"]|""){0,500}+"(?![^,;|\t\n])')
-_FIGURE = re.compile(r"[-+−]?[.,]?\d[-+\d.,:/_'’eETZ\s]*(?:[AaPp][Mm]|UTC)?")
+_FIGURE = re.compile(
+    r"[-+−]?[.,]?\d[-+\d.,:/_'’eETZ\s]*(?:[AaPp][Mm]|UTC)?"
+    # A date with the name of its month, and a time.
+    r"|(?=.{0,30}(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))"
+    r"[-\w/,. ]{5,30}[ :]\d\d?:\d\d[-+\w:. ]{0,20}"
+)
 _HORIZONTAL_RULE = re.compile(r"[-=+|: ]*[-=]{3}[-=+|: ]*")
 
 Lines = list[tuple[int, str]]
@@ -143,7 +148,7 @@ def spaced_headings(line: str, count: int) -> list[str] | None:
 
 
 def _header_in_comments(comments: list[list[str]], width: int, options: TraceOptions) -> list[str] | None:
-    words = next((words for words in reversed(comments) if len(words) == width), [])
+    words = next((words[:width] for words in reversed(comments) if _filled(words) == width), [])
     headings = [understand(word) for word in words]
     scales = [heading.unit and heading.unit.scale for heading in headings]
     # A Pensieve trace with a comment that names its units is still read by Pensieve's rules.
@@ -206,6 +211,9 @@ def _first_data_row(rows: list[list[str]], width: int, separator: str | None) ->
         figures = sum(is_figure(cell) for cell in row)
         leads = bool(row) and is_figure(row[0])
         if leads and (_filled(row) == width or figures == _filled(row) > 1):
+            return index
+        above = rows[index - 1] if index else []
+        if leads and len(row) == width == _filled(above) and not any(map(is_figure, above)):
             return index
         words = sum(cell.lower() not in MISSING for cell in row) - figures
         if figures and _filled(row) >= width and (figures > 1 or not words or _is_like_next(rows, index)):

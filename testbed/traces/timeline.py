@@ -115,7 +115,10 @@ def from_rows(form: str, rows: Rows) -> RawTrace:
             )
             latencies_s = _filled(latencies_s)
     trace = RawTrace(form, durations_s, rates_bps, latencies_s, sources, tuple(notes))
-    return _pooled(trace) if rows.kind == "packet" and len(durations_s) else trace
+    if not len(durations_s) or rows.kind not in ("packet", "amount"):
+        return trace
+    # Counts that come faster than once a millisecond are packets, whatever their heading.
+    return _pooled(trace) if rows.kind == "packet" or np.median(durations_s) < 9e-4 else trace
 
 
 def _in_order(rows: Rows, notes: list[str]) -> tuple[Rows, Floats]:
@@ -160,7 +163,7 @@ def _in_order(rows: Rows, notes: list[str]) -> tuple[Rows, Floats]:
 def _periods(rows: Rows, times_s: Floats, notes: list[str]) -> tuple[Floats, Indices]:
     """The duration of each period of constant rate, and the period to which each row belongs."""
     begins = np.diff(times_s, prepend=-np.inf) > 0
-    if rows.kind == "rate" and (bursts := _bursts(times_s)) is not None and bursts.sum() < begins.sum():
+    if rows.kind == "rate" and (bursts := burst_starts(times_s)) is not None and bursts.sum() < begins.sum():
         begins = bursts
         notes.append(
             f"the rows were logged in {begins.sum():,} bursts, and each burst was averaged; "
@@ -192,7 +195,7 @@ def _periods(rows: Rows, times_s: Floats, notes: list[str]) -> tuple[Floats, Ind
     return durations_s, periods
 
 
-def _bursts(times_s: Floats) -> NDArray[np.bool_] | None:
+def burst_starts(times_s: Floats) -> NDArray[np.bool_] | None:
     """Which rows begin a burst, if a logger stamped its samples in batches as it wrote them."""
     steps_s = np.diff(times_s)
     if len(steps_s) < 3:

@@ -7,6 +7,7 @@ import math
 import re
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,6 @@ TIMESTAMP = (
 )
 RANGE = r"(?P<start>\d+(?:[.,]\d+)?) *(?:-|–|<>|to) *(?P<end>\d+(?:[.,]\d+)?)(?: ?(?P<unit>m?s|secs?))?"
 
-_TIMESTAMP = re.compile(TIMESTAMP, re.IGNORECASE)
-_DATE = re.compile(_FULL_DATE, re.IGNORECASE)
 _RANGE = re.compile(RANGE)
 _COMPACT = re.compile(
     r"(20\d\d)-?([01]\d)-?([0-3]\d)[-T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)(?:[._](\d+)|(\d{3}))?(Z|[-+][\d:]+)?"
@@ -101,8 +100,11 @@ def read_clock(values: Values, layout: Layout, column: int) -> Clock:
         if not (scale := own or given or (heading.unit and heading.unit.scale) or usual):
             raise values.unit_question(column, "time_unit", ends)
         return Clock(column, starts * scale, str(Unit("time", scale)), False, (ends - starts) * scale)
-    if not (given or heading.unit):
-        given = _unix_time_unit(values.numbers(column)[0])
+    if not given and (not heading.unit or has_unix_times(values, column)):
+        times = values.numbers(column)
+        # The size of a Unix time shows its unit, even under a heading that says seconds.
+        if (unit_s := _unix_time_unit(times[0])) and (not heading.unit or heading.unit.scale == 1):
+            return Clock(column, times * unit_s, str(Unit("time", unit_s)), True)
     times_s, unit = values.measure(column, "time", "time_unit", given)
     return Clock(column, times_s, unit, bool(times_s[0] >= 1e9))
 
@@ -143,13 +145,20 @@ def does_not_advance(times: Floats) -> bool:
 
 def timestamp(cell: str) -> re.Match[str] | None:
     """A date, a time of day, or both."""
-    if len(cell) > 80:
+    if len(cell) > 80 or (len(cell) < 14 and cell.replace(".", "", 1).isdigit()):
         return None
-    if match := _TIMESTAMP.fullmatch(cell):
+    pattern = _compiled(TIMESTAMP)
+    if match := pattern.fullmatch(cell):
         return match
     if compact := _COMPACT.fullmatch(cell):
-        return _TIMESTAMP.fullmatch(compact.expand(r"\1-\2-\3 \4:\5:\6.\7\g<8>0\9"))
-    return _TIMESTAMP.fullmatch(f"{cell} 00:00:00") if not cell.isdigit() and _DATE.fullmatch(cell) else None
+        return pattern.fullmatch(compact.expand(r"\1-\2-\3 \4:\5:\6.\7\g<8>0\9"))
+    return pattern.fullmatch(f"{cell} 00:00:00") if _compiled(_FULL_DATE).fullmatch(cell) else None
+
+
+@cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    """These patterns are slow to compile, and most runs read no dates."""
+    return re.compile(pattern, re.IGNORECASE)
 
 
 def has_timestamps(values: Values, column: int) -> bool:
@@ -218,7 +227,7 @@ def _with_dates(values: Values, column: int) -> list[str]:
     first = timestamp(cells[0])
     for other in range(values.table.width) if first and not first["date"] else ():
         is_date = values.headings[other].holds == "date" or other == column - 1
-        if other != column and is_date and _DATE.fullmatch(values.table.rows[0][other]):
+        if other != column and is_date and _compiled(_FULL_DATE).fullmatch(values.table.rows[0][other]):
             joined = [f"{date} {time}" for date, time in zip(values.table.cells(other), cells, strict=True)]
             if all(map(timestamp, joined)):
                 return joined

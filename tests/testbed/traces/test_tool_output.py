@@ -45,6 +45,7 @@ def fields(n):
         "kbps": mbps * 1000,
         "bytes": mbps * 125_000,
         "kib": mbps * 125_000 / 1024,
+        "megabytes": mbps * 7.5,  # in a minute
         "total": 7_000_000 + [0, *accumulate(BYTES * 9)][n],
         # A player fetches 300 kB every 2 s.
         "asked": UNIX + 2 * n,
@@ -184,7 +185,7 @@ FILES = {
         rows(
             " eth0  /  5 minute\n\n   time        rx      |     tx      |    total    |   avg. rate\n"
             "   -------------------+-------------+-------------+---------------\n   2024-03-15",
-            "   {minute:%H:%M}   {kib:.0f}.00 KiB |   10.00 KiB |  {kib:.0f}.00 KiB |  {mbps}.00 Mbit/s",
+            "   {minute:%H:%M}   {megabytes:.2f} MB |   10.00 KiB |  {megabytes:.2f} MB |  {mbps}.00 Mbit/s",
         ),
         ONE,
         "--time-unit min",
@@ -257,6 +258,9 @@ FILES = {
         "--rate-column rx_bytes",
     ),
     "rate that agrees with a counter": (rows("time_s,rate_mbps,rx_bytes", "{n},{mbps},{total}"), ONE),
+    "names with digits": (rows("", "{t} eth0: {mbps} Mbps", "{t} eth1: 1 Mbps"), ONE, "--rate-column eth0"),
+    "a packet size beside the rate": (rows("time_s,bitrate_mbps,packet_size", "{n},{mbps},1500"), ONE),
+    "a second clock beside bytes": (rows("time_s,bytes,uptime_s", "{n},{bytes},{next}"), ONE),
     "grafana": (rows('sep=,\n"Time","Receive eth0"', "{t:%Y-%m-%d %H:%M:%S},{mbps}.00 Mb/s"), ONE),
     "grafana raw": (
         rows('"Time","rate(node_network_receive_bytes_total[1m])"', "{unix}000,{bytes}"),
@@ -378,6 +382,32 @@ FILES = {
         ),
         ONE,
     ),
+    "caddy": (
+        json_lines(
+            lambda f: {
+                "ts": f["asked"],
+                "request": {"uri": "/a"},
+                "bytes_read": 9,
+                "duration": f["took"],
+                "size": 300_000,
+            }
+        ),
+        ONE,
+        "--rate-unit bytes",
+        "--time-unit s",
+    ),
+    "cloudflare": (
+        rows(
+            "EdgeStartTimestamp,EdgeEndTimestamp,ClientRequestBytes,EdgeResponseBytes",
+            "{asked},{done},400,300000",
+        ),
+        ONE,
+    ),
+    "a bitrate beside downloads": (
+        rows("timestamp,bitrate_kbps,bytes,duration_ms", "{asked},1200,300000,400"),
+        ONE,
+        "--rate-column bytes",
+    ),
     "start and end": (rows("segment,request_start,request_end,size_bytes", "{n},{asked},{done},300000"), ONE),
     "no clock": (
         "chunk,chunk_size,download_time_ms,bitrate_kbps\n1,300000,600,750\n2,600000,600,750\n",
@@ -442,11 +472,32 @@ FILES = {
         ),
         ONE,
     ),
+    "protocols": (
+        "time_s,proto,bytes\n"
+        + "".join(f"{n / 500},{'tu'[n % 2]},{2000 - n % 2 * 1000}\n" for n in range(500)),
+        ONE,
+    ),
     "packet sizes": ("time_ms,packet_size\n" + "".join(f"{2 * n},1500\n" for n in range(500)), ONE),
     # Series
     "any name": (two_links("time_s,carrier,mbps", "xy"), TWO),
     "any name, in strict turns": (two_links("time_s,tech,mbps", ("lte", "wifi"), offset=0.5), TWO),
     "any name, with jitter": (two_links("time_s,who,mbps", ("ann", "bob"), jitter=0.1), TWO),
+    "servers with clocks of their own": (two_links("time_s,server,mbps", "ab"), TWO),
+    "sampled at different rates": (
+        "time_s,x,mbps\n"
+        + "".join(f"{n / 10},a,6\n" + f"{n / 10 + 0.03},b,1\n" * (n % 10 == 0) for n in range(99)),
+        TWO,
+    ),
+    "hosts in a log": (rows("", "{t} hostA rate={mbps}Mbps", "{t} hostB rate=1Mbps"), TWO),
+    "directions in two spellings": (
+        case("direction-column.csv").replace("download", "Download", 1),
+        [6000, 500],
+    ),
+    "a month's name beside a label": (
+        rows("time,dir,mbps", "{t:%d %b %Y %H:%M:%S},rx,{mbps}", "{t:%d %b %Y %H:%M:%S},tx,1"),
+        TWO,
+    ),
+    "a first row without a rate": ("time_s,place,mbps\n0,bus,\n1,bus,6\n2,bus,6\n", ONE),
     "numbered": (two_links("time_s,sim,mbps", ("101", "202")), TWO),
     "addresses": (two_links("time_s,peer_ip,mbps", ("10.0.0.1", "10.0.0.2"), jitter=0.9), TWO),
     "irregular turns": (two_links("time_s,who,mbps", ("ann", "bob"), jitter=0.9), TWO, "--series-column who"),
@@ -475,6 +526,12 @@ FILES = {
     "two clocks that differ": (rows("t_s,elapsed_s,mbps", "{n},{total},{mbps}"), ONE, "--time-column t_s"),
     "unnamed clock": (rows("k,snr,mbps", "{n},9,{mbps}"), ONE, "--time-column k", "--time-unit s"),
     "unnamed duration": ("k,snr,mbps\n3,9,4\n1,9,12\n", ONE, "--duration-column k", "--duration-unit s"),
+    "six bare columns": (
+        rows("", "{unix},5,51.1,-8.2,{kbps},30"),
+        ONE,
+        "--rate-column 5",
+        "--rate-unit kbit/s",
+    ),
     "bare kbit/s": (counter("", "{n} {kbps}"), ONE, "--rate-unit kbit/s"),
     "bare milliseconds": (counter("", "{n}000 {mbps}"), ONE, "--time-unit ms"),
     "one bare column": (rows("", "{mbps}"), ONE, "--interval 1s", "--rate-unit Mbit/s"),
@@ -501,6 +558,11 @@ WARNINGS = {
     "keep a burst's rows": (case("stamps-in-bursts.csv"), [10_000], "--interval 0.5s"),
     "few rows decide": ("time_s,mbps\n0,7\n0.1,7\n0.2,7\n0.3,1\n4,8\n", ONE, "--interval 1s"),
     "hourly tests": ("time_s,mbps\n0,4\n3600,8\n9000,6\n", ONE, "--interval 5s"),
+    "a delay is the download": (
+        rows("time_s,bytes,delay_ms", "{n},300000,{took_ms}"),
+        ONE,
+        "--duration-column delay_ms",
+    ),
     "not a total": ("time_s,bytes\n0,500000\n1,750000\n2,1000000\n", ONE, "--counts each"),
     "a total": ("time_s,rx\n0,0\n1,750000\n2,1500000\n", ONE, "--rate-unit bytes"),
     "months": ("time,mbps\n01/02/2024 23:59:59,6\n02/02/2024 00:00:00,6\n", ONE, "--date-order mdy"),
@@ -615,8 +677,10 @@ def test_the_chosen_column_is_read_in_the_right_way():
         (FILES["playlists between segments"][0], "too short to show the link's rate were skipped (12 of 24)"),
         (FILES["tcpdump"][0], "all of them were counted"),
         (case("cdn.jsonl")[:-30], "the last line is incomplete"),
+        ("".join(f"{n // 9 + n / 1e4} 5\n" for n in range(36)), "the rows come in bursts"),
+        ("time_s,x,mbps\n0,a,6\n1,b,1\n2,a,6\n3,b,1\n", "the rows were not split by it"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_what_is_skipped_or_doubtful_gets_a_warning(text, warning):
     assert warning in "\n".join(summarise_warnings(read(text, [])))
@@ -664,6 +728,7 @@ def test_times_in_many_spellings_through_the_new_year(spelling):
     [
         ("2024-03-31 01:59:59 CET", "2024-03-31 03:00:01 CEST", [], 2),
         ("0 days 23:59:59", "1 days 00:00:01", [], 2),
+        ("1710496800000", "1710496802000", [], 2),
         ("59:59.5", "00:01.5", [], 2),
         ("10:00", "10:02", ["--time-unit s"], 2),
         ("10:00", "10:02", ["--time-unit min"], 120),
@@ -673,4 +738,4 @@ def test_times_in_many_spellings_through_the_new_year(spelling):
     ],
 )
 def test_the_step_between_two_times(first, second, flags, seconds):
-    assert read(f"time,mbps\n{first},5\n{second},5\n", flags)[0].durations_s[0] == seconds
+    assert read(f"time_s,mbps\n{first},5\n{second},5\n", flags)[0].durations_s[0] == seconds
