@@ -1,10 +1,18 @@
-"""The speed of replay under each baseline."""
+"""The speed of replay: under each baseline, and as a whole command.
 
+    python benchmarks/baselines.py [PYTHON]
+
+PYTHON is another environment's interpreter, such as one that holds an earlier release, to run side by side.
+"""
+
+import json
 import os
+import subprocess
 import sys
 import time
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from abrlab.controller.plugins import POLICIES, Plugin, load_plugin
 from abrlab.controller.policies.robust_mpc import RobustMpc
@@ -70,12 +78,35 @@ def speeds(setup, traces):
     print(f"\nThe search chose the same rungs as the enumeration, {speed / plain_speed:.0f} times as fast.")
 
 
+def command_s(python, *options):
+    """CPU seconds, with start-up."""
+    before = sum(os.times()[2:4])
+    subprocess.run([python, "-P", "-m", "abrlab", "replay", *options], check=True, capture_output=True)
+    return sum(os.times()[2:4]) - before
+
+
+def whole_command(formats, pythons):
+    movie, rows = json.loads((formats / "sabre-movie.json").read_text()), []
+    with TemporaryDirectory() as folder:
+        for copies, more in ((1, []), (400, []), (400, ["--abandon"])):
+            sizes, path = movie["segment_sizes_bits"] * copies, Path(folder, "movie.json")
+            path.write_text(json.dumps(movie | {"segment_sizes_bits": sizes}))
+            options = ["--rules", "sabre", "--policy", "bola", "--traces", formats / "sabre-network.json"]
+            rounds = [
+                [command_s(python, *options, "--sizes", path, *more) for python in pythons] for _ in range(3)
+            ]
+            best_s = [f"{min(seconds):.2f}" for seconds in zip(*rounds, strict=True)]
+            rows.append([" ".join([f"{len(sizes):,} segments", *more]), *best_s])
+    table("The whole command", ["Sabre's movie", "CPU s", "the other's"][: 1 + len(pythons)], rows)
+
+
 def main():
     data = Path(os.environ.get("ABRLAB_DATA", ""))
     if not (data / "hsdpa/test").is_dir():
         sys.exit("Set ABRLAB_DATA to the folder of public data; docs/data.md says how to make it.")
     setup, traces = Setup(read_sizes(data / "envivio.json")), read_traces(data / "hsdpa/test")
     speeds(setup, traces)
+    whole_command(data / "formats", [sys.executable, *sys.argv[1:2]])
 
 
 if __name__ == "__main__":
