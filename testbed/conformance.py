@@ -1,4 +1,9 @@
-"""The plugin contract, as checks: what `abrlab check` runs on a user's plugin, and the tests on built-ins."""
+"""Checks that a plugin keeps to the plugin contract.
+
+`abrlab check` runs them on a user's plugin, and the tests run them on every built-in one. The plugin is used
+in a few small cells, twice each with the same seed, and must give the same result both times. Policies, QoE
+models and links each have further checks.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -43,7 +48,7 @@ _KEYS: Mapping[Kind[Any], str] = {
     QOE_MODELS: "qoe.model",
     LINKS: "clients.link",
 }
-"""Where a scenario names each kind."""
+"""The scenario key that selects each kind of plugin."""
 
 _SEGMENTS = 8
 _TABLE = {
@@ -51,10 +56,10 @@ _TABLE = {
     "success": [[0.8, 0.9], [0.6, 0.7]], "outage_period_cost": 1.0,
 }  # fmt: skip
 _POWERS = [{"power": 0.5, "netem": "loss 20%"}, {"power": 1.0, "netem": "loss 2%"}]
-# The number of rungs, the run's duration, and each group's link.
+# Each test cell has a number of rungs, a duration, and the settings of its groups.
 _CELLS: dict[str, tuple[int, str | None, list[dict[str, Any]]]] = {
     "a trace with an outage": (2, None, [{"count": 2, "trace": "outage.txt", "buffer": "6s"}]),
-    "a looping video, powers and a visitor": (
+    "a looping video, two power levels, and a viewer who joins and leaves": (
         2,
         "14s",
         [{"rate": "3mbit", "power_levels": _POWERS}, {"rate": "5mbit", "start": "3s", "stop": "9s"}],
@@ -62,13 +67,14 @@ _CELLS: dict[str, tuple[int, str | None, list[dict[str, Any]]]] = {
     "one rung, and a buffer of one segment": (1, None, [{"count": 2, "rate": "4mbit", "buffer": "1s"}]),
     "table links": (2, "6s", [{"count": 2, "table": _TABLE}]),
 }
-_UNREPEATABLE = (
-    "draw only from the random stream that is given, read no clock, and keep state in the instance"
+_HOW_TO_BE_REPEATABLE = (
+    "Use only the random generator that abrlab passes in, do not read the clock, "
+    "and keep all state in the plugin's instance."
 )
 
 
 class Finding(NamedTuple):
-    """`refused` means that the plugin raised an `InputError`: it says that it is not for this case."""
+    """One check's outcome. `refused` means that the plugin declined this case by raising `InputError`."""
 
     check: str
     status: Literal["passed", "refused", "failed"]
@@ -76,7 +82,7 @@ class Finding(NamedTuple):
 
 
 def kinds_of(name: str) -> list[Kind[Any]]:
-    """What the plugin is. A policy and its scheduler may share a name."""
+    """The kinds of plugin that have this name. A policy and its scheduler may share one."""
     if file := named_file(name, Path()):
         cls = class_in_file(file, name.rpartition(":")[2], tuple(kind.base for kind in _KEYS), "plugin")
         kinds = [kind for kind in _KEYS if isinstance(cls, type) and issubclass(cls, kind.base)]
@@ -86,17 +92,20 @@ def kinds_of(name: str) -> list[Kind[Any]]:
         known = {known for kind in _KEYS for known in plugin_names(kind)}
         hint = f"name the class too, as in {name}:MyClass" if name.endswith(".py") else suggest(name, known)
     if not kinds:
-        raise InputError(f"{quote(name)} is no plugin; {hint}")
+        raise InputError(f"{quote(name)} is not a plugin; {hint}")
     return kinds
 
 
 def check_plugin(
     kind: Kind[Any], choice: str | dict[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Iterator[Finding]:
-    """`choice` is as in a scenario. `overrides` change every cell, as to give a policy its scheduler."""
+    """Run all checks on the plugin `choice`, which is written as in a scenario.
+
+    `overrides` apply to every test cell, for example to give a policy the scheduler that it needs.
+    """
     plugin = load_plugin(kind, *plugin_parts(choice))
     settings = {_KEYS[kind]: choice, **(overrides or {})}
-    # A mistake in the overrides shows here, and is not taken for the plugin's refusal.
+    # Validate the overrides first, so that a mistake in them is not reported as the plugin's refusal.
     CellBuilder(scenario_from_dict({"clients": [{"rate": "1mbit"}]}, ".", settings))
     checks: dict[str, Callable[[], None]] = {
         name: partial(_runs_and_repeats, plugin, name, settings)
@@ -108,9 +117,9 @@ def check_plugin(
             f"a replay under {name.title()}'s rules": partial(_replays, plugin, name) for name in RULES
         }
     elif kind is QOE_MODELS:
-        checks["stalls never raise the score"] = partial(_charges_stalls, plugin)
+        checks["stalls never raise the score"] = partial(_penalises_stalls, plugin)
     elif kind is LINKS:
-        checks["a rate holds for as long as it says"] = partial(_stays_steady, plugin)
+        checks["the rate stays constant until steady_until_s"] = partial(_stays_steady, plugin)
     for name, check in checks.items():
         try:
             check()
@@ -141,31 +150,35 @@ def _runs_and_repeats(plugin: Plugin[Any], cell: str, settings: Mapping[str, Any
             experiment = Experiment(scenario, ladders={c.name: _ladder(rungs) for c in scenario.clients})
             return run_engine(SimEngine(experiment, RunOptions(out))).summary["clients"]
 
-        first = viewers(Path(scratch, "run"))  # Stored, so that its columns and explanations are written.
+        # The first run is stored, which also checks the plugin's extra columns and explanations.
+        first = viewers(Path(scratch, "run"))
         for viewer in first if plugin.kind is not LINKS else ():  # A link may be too slow for the video.
             if viewer["segments"] < (_SEGMENTS // 2 if duration else _SEGMENTS):
-                raise plugin.failure(f"starves a viewer, which played {viewer['segments']} segments")
+                raise plugin.failure(f"starves a viewer, which played only {viewer['segments']} segments")
         if viewers(None) != first:
-            raise plugin.failure(f"gave another result on the same seed; {_UNREPEATABLE}")
+            raise plugin.failure(f"gave a different result with the same seed. {_HOW_TO_BE_REPEATABLE}")
 
 
 def _replays(plugin: Plugin[Any], rules: str) -> None:
     player = Replayer(plugin, Setup(_ladder(2), RULES[rules]))
-    bumpy = Trace("bumpy", (4.0, 3.0, 5.0), (1.5e6, 0.0, 2.5e6))
-    first = player.play(bumpy)
+    outage = Trace("outage", (4.0, 3.0, 5.0), (1.5e6, 0.0, 2.5e6))
+    first = player.play(outage)
     if stalled_s := player.play(Trace("fast", (9.0,), (20e6,)))["stall_seconds"]:
         raise plugin.failure(f"stalls for {stalled_s:.3g} s on a link of 20 Mbit/s")
-    if player.play(bumpy) != first:
-        raise plugin.failure(f"played a trace differently the second time; {_UNREPEATABLE}")
+    if player.play(outage) != first:
+        raise plugin.failure(f"played a trace differently the second time. {_HOW_TO_BE_REPEATABLE}")
 
 
-def _charges_stalls(plugin: Plugin[Any]) -> None:
+def _penalises_stalls(plugin: Plugin[Any]) -> None:
     qoe, ladder = plugin.make(), _ladder(2)
     for played in ([], [(0, 1)], [(segment, segment % 2) for segment in range(_SEGMENTS)]):
         with plugin.answering():
             scores = [float(qoe.score(Viewing(ladder, played, _SEGMENTS, s, int(s > 0)))) for s in (0, 1, 60)]
         if not all(map(math.isfinite, scores)) or scores != sorted(scores, reverse=True):
-            raise plugin.failure(f"scores {len(played)} segments with stalls of 0, 1 and 60 s as {scores}")
+            raise plugin.failure(
+                f"scores {len(played)} segments with stalls of 0, 1 and 60 s as {scores}. "
+                "Scores must be finite, and must not rise with the stall time."
+            )
 
 
 def _stays_steady(plugin: Plugin[Any]) -> None:

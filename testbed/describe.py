@@ -12,10 +12,10 @@ from abrlab.testbed.scenario.schema import Scenario
 
 
 def describe_scenario(scenario: Scenario) -> dict[str, Any]:
-    """Read every input and prepare the plugins, as a run would. No video is encoded."""
+    """Read every input and prepare the plugins, as a run would, and describe them. No video is encoded."""
     engines = [name for name in ("sim", "live") if _runs_on(name, scenario)]
     if not (engines or scenario.video_clients):
-        find_engine("live").check(scenario)
+        find_engine("live").check(scenario)  # Not even `serve` can run it, so raise the engine's reason.
     experiment = Experiment(scenario, encodes=False)
     experiment.prepare()
     cell = experiment.cell

@@ -1,4 +1,4 @@
-"""A run on `sim` that its caller steps."""
+"""A run on the `sim` engine that its caller advances from one decision to the next."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ from abrlab.controller.decision import Decision
 from abrlab.errors import RunError
 from abrlab.testbed.engines.sim import SimEngine
 from abrlab.testbed.results.result import Result
-from abrlab.testbed.runner import begin_run, failure_kept
+from abrlab.testbed.runner import begin_run, finish_run, release_coordinators, storing_on_failure
 
 
 class Run:
-    """Call `advance` until it gives None, and then `finish`. `abrlab.start` makes one."""
+    """A run made by `abrlab.start`. Call `advance` until it returns None, and then call `finish`."""
 
     def __init__(self, engine: SimEngine) -> None:
         begin_run(engine)
@@ -24,28 +24,31 @@ class Run:
         return self._engine.recorder.now_s
 
     def advance(self) -> Decision | None:
-        """Run up to the next decision, or to the end. A viewer's policy answers one that was left open."""
+        """Run until the next decision and return it, or return None at the end of the run.
+
+        If the caller did not answer the previous decision, the viewer's own policy answers it.
+        """
         if self._status != "running":
             return None
         self._status = "failed"  # unless the next lines succeed
-        with failure_kept(self._engine):
+        with storing_on_failure(self._engine):
             self._decision = decision = next(self._decisions, None)
         self._status = "running" if decision else "complete"
         return decision
 
     def scores(self) -> dict[str, dict[str, Any]]:
-        """By name, the figures so far of each viewer that has joined, as in a summary's `clients`."""
+        """The metrics so far of each viewer that has joined, by name, as in a summary's `clients`."""
         recorder = self._engine.recorder
         present = [recorder.figures_as_seen(station, "player", self.now_s) for station in recorder.following]
         return {figures["name"]: figures for figures in (*recorder.scored(), *present)}
 
     def finish(self) -> Result:
-        """The result. That of a run which has not reached its end is marked partial."""
+        """Return the result. If the run has not reached its end, the result is marked as partial."""
         if self._status == "failed":
             raise RunError("this run failed, so it has no result")
         if self._result is None:
             self._stop()
-            self._result = self._engine.recorder.finish(self._status, {})
+            self._result = finish_run(self._engine, self._status, {})
         return self._result
 
     def _stop(self) -> None:
@@ -57,10 +60,6 @@ class Run:
 
 
 def discard(run: Run) -> None:
-    """Stop a run whose result is not wanted, and free its plugins' shared state at once.
-
-    A cell and its coordinators refer to each other, so only a full garbage collection would free them. Python
-    schedules those by the number of objects, not their size, and dozens of runs' large arrays can pile up.
-    """
+    """Stop a run whose result is not wanted, and free its large arrays."""
     run._stop()
-    run._engine.experiment.cell.coordinators = {}
+    release_coordinators(run._engine)

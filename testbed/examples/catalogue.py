@@ -1,4 +1,4 @@
-"""The examples by name. Each opens with its question, and then the commands that answer it."""
+"""The example scenarios. Each file begins with a question, followed by the commands that answer it."""
 
 from importlib.resources import files
 

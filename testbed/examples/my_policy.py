@@ -5,7 +5,7 @@ from abrlab import Observation, Policy
 
 @dataclass
 class MyPolicy(Policy):
-    """Spends the last download's throughput, and less of it while the buffer is short."""
+    """Picks the highest bitrate within the last download's throughput, scaled down if the buffer is low."""
 
     safe_buffer_s: float = 4.0
 

@@ -96,7 +96,7 @@ def test_an_empty_subclass_scores_exactly_as_its_parent(tmp_path, kind, name):
     ("name", "reason"),
     [
         ("Unsteady", "changed its rate at 1 s"),
-        ("Unseeded", "another result on the same seed"),
+        ("Unseeded", "a different result with the same seed"),
         ("SecondRung", "the rungs are 0 to 0"),
         ("BadColumn", "adds the column 'rung'"),
         ("Favourite", "starves a viewer"),

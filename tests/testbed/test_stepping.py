@@ -1,9 +1,13 @@
 """A run that its caller steps, and the table of decisions."""
 
+import gc
+import weakref
+
 import pytest
 from small_cells import TABLE, fixed, small_cell
 
 import abrlab
+from abrlab.controller.planner.solo import SoloPlans
 from abrlab.controller.policies.simple import Buffer
 
 CROWD = {"count": 3, "rate": "4mbit", "profile": "walking", "netem": "delay 10ms"}
@@ -85,3 +89,31 @@ def test_a_policy_may_not_replace_a_column(tmp_path):
     (tmp_path / "talker.py").write_text(TALKER.replace("COLUMN", '"rung"'))
     with pytest.raises(abrlab.RunError, match="adds the column 'rung'"):
         abrlab.run(small_cell(tmp_path, {"policy": "talker.py:Talker"}), out=tmp_path / "out")
+
+
+@pytest.mark.parametrize("run", [abrlab.run, lambda scenario: abrlab.start(scenario).finish()])
+def test_a_finished_runs_plans_are_freed_without_the_garbage_collector(tmp_path, monkeypatch, run):
+    made, begin = [], SoloPlans.__init__
+    monkeypatch.setattr(
+        SoloPlans, "__init__", lambda self, cell: made.append(weakref.ref(self)) or begin(self, cell)
+    )
+    gc.disable()
+    try:
+        run(small_cell(tmp_path, {"count": 2, "policy": "planner"}))
+        assert [plans() for plans in made] == [None]
+    finally:
+        gc.enable()
+
+
+class Arrivals(abrlab.Coordinator):
+    count = 0
+
+    def joined(self, viewer, now_s):
+        self.count += 1
+
+
+def test_a_users_coordinator_can_be_read_after_the_run(tmp_path, monkeypatch):
+    cells = []
+    monkeypatch.setattr(Buffer, "prepare", lambda self, cell, group: cells.append(cell.shared(Arrivals).cell))
+    abrlab.run(small_cell(tmp_path, {"count": 2, "policy": "buffer"}))
+    assert cells[0].shared(Arrivals).count == 2
