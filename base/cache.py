@@ -84,11 +84,14 @@ def add_entry(kind: str, key: str, build: Callable[[Path], None]) -> None:
         _build(folder, build)
 
 
+def has_entry(kind: str, key: str) -> bool:
+    return os.path.isdir(cache_root() / kind / key)
+
+
 @contextmanager
 def existing_entry(kind: str, key: str) -> Iterator[Path]:
-    """The entry's folder, which stays until the block ends. Raises FileNotFoundError if there is none."""
+    """The entry's folder, which is not removed during the block. It may have been removed just before."""
     folder = cache_root() / kind / key
-    folder.stat()
     lock = _shared_lock(folder)
     try:
         yield folder

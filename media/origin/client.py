@@ -114,7 +114,8 @@ class Client:
             url = min(due_s, key=lambda url: (max(due_s[url], now_s), self._failed_at_s.get(url.site, 0.0)))
             if errors and max(due_s[url], now_s) >= deadline_s:
                 break
-            await sleep(max(due_s[url] - now_s, 0.0))
+            if due_s[url] > now_s:
+                await sleep(due_s[url] - now_s)
             # A mirror that sends very slowly must leave time for the others.
             share_s = self.timeout_s / min(len(due_s), _TRIES_IF_SILENT)
             try:
@@ -151,6 +152,7 @@ class Client:
             headers={"User-Agent": f"abrlab/{abrlab.__version__}", "Accept-Encoding": "identity"},
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
+            read_bufsize=2**20,  # Fewer turns of the event loop for each segment, which a busy server needs.
         )
         for _ in range(REDIRECTS + 1):
             tls = url.scheme == "http" or _tls(

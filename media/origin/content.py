@@ -68,6 +68,7 @@ def _is_in_event_loop() -> bool:
 
 
 def _open(address: Url, client: Client) -> Content:
+    fetcher = None
     with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
         try:
             manifest = runner.run(client.get([address], Request(limits.MANIFEST_BYTES), _check_manifest))
@@ -76,7 +77,7 @@ def _open(address: Url, client: Client) -> Content:
             fetcher = OriginFetcher(client, manifest)
             return OriginContent(text, str(address), OriginStore(fetcher, manifest.url, runner), fetcher)
         finally:
-            runner.run(client.close())
+            runner.run(fetcher.close() if fetcher else client.close())
 
 
 async def _check_manifest(response: Response) -> None:

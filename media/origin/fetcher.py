@@ -11,14 +11,15 @@ import os
 import threading
 import zlib
 from collections.abc import Callable, Coroutine, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from abrlab import limits
-from abrlab.cache import add_entry, cache_limit_bytes, existing_entry, keep_within
+from abrlab.cache import add_entry, cache_limit_bytes, existing_entry, has_entry, keep_within
 from abrlab.errors import RunError
 from abrlab.media.formats import integrity
 from abrlab.media.origin.client import Check, Client, FetchError, Request, Response, Version, timestamp_of
@@ -31,6 +32,7 @@ HEADER_BYTES = 16 * 2**20
 FETCHES_AT_ONCE = 512
 
 _FIRST_FRAGMENT_BYTES = 64 * 2**10
+_LARGE_BODY_BYTES = 2**20
 _COOLDOWN_S = 1.0
 """The pause before a download that failed is started again, so that viewers do not flood the origin."""
 _CACHE_KIND = "origin"
@@ -38,6 +40,9 @@ _CACHE_VERSION = 2
 """Part of each cache key. Raise it when a check is added, so that older entries are not used."""
 _HEADROOM = 0.05
 """Pruning frees this share of the cache's limit, and is not repeated until that has been filled."""
+_MAX_UNWRITTEN_BYTES = 32 * 2**20
+
+Result = TypeVar("Result")
 
 
 class OriginFetcher:
@@ -107,12 +112,13 @@ class OriginFetcher:
     async def close(self) -> None:
         await self._downloads.cancel_all()
         await self.client.close()
+        await self._disk.flush()
 
     async def _cached(self, span: Span, part: slice, init_checksum: int | None, check: Check) -> bytes:
         """That part of the span's bytes, from the cache or else from the origin."""
         byte_range = (None, 0) if span.is_estimate else (span.offset, span.length)
         key = fingerprint(_CACHE_VERSION, Url.parse(span.path).whole, *byte_range, init_checksum)
-        cached = await asyncio.to_thread(self._disk.get, key, part) if key in self._checksums else None
+        cached = await self._disk.get(key, part) if key in self._checksums else None
         if cached and cached[0].checksum == self._checksums[key]:
             return cached[1]
         return (await asyncio.shield(self._downloads.start(key, partial(self._download, key, span, check))))[
@@ -120,13 +126,13 @@ class OriginFetcher:
         ]
 
     async def _download(self, key: str, span: Span, check: Check) -> bytes:
-        entry, cached = await asyncio.to_thread(self._disk.get, key) or (None, b"")
+        entry, cached = await self._disk.get(key) or (None, b"")
         if entry and entry.checksum == self._checksums.get(key):
             return cached  # Another download of it ended a moment ago.
 
         async def check_unchanged(response: Response) -> None:
             body = cached if response.not_modified else response.body
-            checksum = await asyncio.to_thread(zlib.crc32, body)
+            checksum = await _examine(zlib.crc32, body)
             if self._checksums.setdefault(key, checksum) != checksum:
                 raise _changed()
 
@@ -140,7 +146,7 @@ class OriginFetcher:
         if version.modified == response.date:  # The file may change again within this second.
             version = version._replace(modified="")
         entry = CacheInfo(version, len(response.body), self._checksums[key], self._manifest_modified)
-        await asyncio.to_thread(self._disk.put, key, entry, response.body)
+        await self._disk.put(key, entry, response.body)
         return response.body
 
     async def _get(
@@ -167,7 +173,7 @@ class OriginFetcher:
         A manifest's times may be only nominal. So a segment that differs from them is still accepted if the
         next segment begins where it ends.
         """
-        if not (timing := await asyncio.to_thread(integrity.timing_of, response.body, init)):
+        if not (timing := await _examine(integrity.timing_of, response.body, init)):
             return
         start, end = track.times[number : number + 2]
         start_s = float(start) / track.timescale
@@ -251,9 +257,16 @@ async def _check_media(check: Check, response: Response) -> None:
 
 
 async def _check_segment(body: bytes, init: bytes, span: Span, min_bytes: int) -> None:
-    await asyncio.to_thread(integrity.check_segment, body, init, not span.is_estimate)
+    await _examine(integrity.check_segment, body, init, not span.is_estimate)
     if len(body) < min_bytes:
         raise FetchError("the file ends before the segment does", tries=2)
+
+
+async def _examine(function: Callable[..., Result], body: bytes, *arguments: object) -> Result:
+    """A large body is handled on a thread, so that it does not delay the server's slots."""
+    if len(body) > _LARGE_BODY_BYTES:
+        return await asyncio.to_thread(function, body, *arguments)
+    return function(body, *arguments)
 
 
 def _changed() -> FetchError:
@@ -290,7 +303,8 @@ class SharedTasks:
         await asyncio.gather(*self._running.values(), return_exceptions=True)
 
     async def _run(self, key: Hashable, work: Callable[[], Coroutine[Any, Any, bytes]]) -> bytes:
-        await asyncio.sleep(max(self._not_before_s.get(key, 0.0) - monotonic(), 0.0))
+        if (wait_s := self._not_before_s.get(key, 0.0) - monotonic()) > 0:
+            await asyncio.sleep(wait_s)
         return await work()
 
     def _ended(self, key: Hashable, task: asyncio.Task[bytes]) -> None:
@@ -318,9 +332,29 @@ class DiskCache:
         self._limit_bytes = cache_limit_bytes()
         self._free_bytes = 0.0
         self._pruning = threading.Lock()
+        self._writers = ThreadPoolExecutor(2, "abrlab cache")
+        self._unwritten: dict[str, tuple[CacheInfo, bytes, asyncio.Future[None]]] = {}
 
-    def get(self, key: str, part: slice = slice(None)) -> tuple[CacheInfo, bytes] | None:
-        """The entry, and that part of its body. A body that is read whole must match its checksum."""
+    async def get(self, key: str, part: slice = slice(None)) -> tuple[CacheInfo, bytes] | None:
+        """The entry, and that part of its body."""
+        if key in self._unwritten:
+            entry, body, _ = self._unwritten[key]
+            return entry, body[part]
+        return await asyncio.to_thread(self._read, key, part) if has_entry(_CACHE_KIND, key) else None
+
+    async def put(self, key: str, entry: CacheInfo, body: bytes) -> None:
+        """The body is written in the background. The caller waits only if too much is still unwritten."""
+        written = asyncio.get_running_loop().run_in_executor(self._writers, self._write, key, entry, body)
+        self._unwritten[key] = entry, body, written
+        written.add_done_callback(lambda _: self._unwritten.pop(key, None))
+        if sum(info.size_bytes for info, _, _ in self._unwritten.values()) > _MAX_UNWRITTEN_BYTES:
+            await asyncio.shield(written)
+
+    async def flush(self) -> None:
+        await asyncio.gather(*(written for _, _, written in self._unwritten.values()))
+
+    def _read(self, key: str, part: slice) -> tuple[CacheInfo, bytes] | None:
+        """A body that is read whole must match its checksum."""
         with suppress(OSError, ValueError, TypeError), existing_entry(_CACHE_KIND, key) as folder:
             version, *rest = json.loads((folder / "label.json").read_bytes())
             entry = CacheInfo(Version(*version), *rest)
@@ -333,7 +367,7 @@ class DiskCache:
                         return entry, data
         return None
 
-    def put(self, key: str, entry: CacheInfo, body: bytes) -> None:
+    def _write(self, key: str, entry: CacheInfo, body: bytes) -> None:
         def build(draft: Path) -> None:
             (draft / "body").write_bytes(body)
             (draft / "label.json").write_text(json.dumps(entry))

@@ -15,7 +15,7 @@ from origins import Origin, answer, held_until, open_blocking
 from packaged import FORMS
 from small_cells import wait_for
 
-from abrlab.cache import cache_entries
+from abrlab.cache import add_entry, cache_entries
 from abrlab.errors import InputError
 from abrlab.media.formats.dash_writer import write_mpd
 from abrlab.media.manifest import open_manifest
@@ -317,3 +317,15 @@ def test_a_date_is_not_trusted_after_the_film_was_replaced_by_an_older_one(origi
     assert origin.asked[-1][1]["If-Modified-Since"]
     (origin.folder / SECOND).write_bytes(other := first[:-1] + b"!")
     assert fetch(1e6) == other != first
+
+
+async def test_a_slow_disk_does_not_delay_a_segment_or_repeat_its_fetch(origin, monkeypatch):
+    content, go_on = opened(origin), threading.Event()
+    monkeypatch.setattr(
+        "abrlab.media.origin.fetcher.add_entry", lambda *entry: go_on.wait(60) and add_entry(*entry)
+    )
+    async with aclosing_content(content):
+        assert all([await content.fetch("video", 0, segment) for segment in (1, 4)])
+        assert (origin.times_asked(SECOND), cache_entries()) == (1, [])
+        go_on.set()
+    assert len(cache_entries()) == 1
