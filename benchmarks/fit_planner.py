@@ -1,36 +1,34 @@
-"""Fit the planner's constants for a cell, on training cells and the `sim` engine.
+"""Fit the parameters of the shared-channel planner, on training cells and the `sim` engine.
 
-    python benchmarks/fit_planner.py [CONSTANT...] [--evaluations N] [--cells N] [--write]
+    python benchmarks/fit_planner.py [PARAMETER...] [--evaluations N] [--cells N]
 
 It needs the public data in ABRLAB_DATA. The search, the cells and the default budget are the rivals'. It
-starts from controller/planner/constants.py, and `--write` puts the result there if it wins on further cells.
+starts from the defaults in controller/planner/parameters.py, and prints its result as a scenario's `policy`
+and `scheduler`, with the score of both on further cells.
 """
 
 import argparse
 import math
 import os
-import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
 from cell_runs import play
 from tune_rivals import MODELS, Training
-from tuner import Range, tune
+from tuner import declared_ranges, inline_table, tune
 
-from abrlab.controller.planner import constants
+from abrlab.controller.planner.parameters import CellParameters, SharedParameters
 from abrlab.testbed.bench.rivals import PLANNER, lead
 
-SOURCE = Path(constants.__file__)
 MEASURED = {"access_point.link_knowledge": "measured"}
-NARROW = {"FILL": 1.06, "FULLEST": 1.3}
-"""By what factor a constant may move, where that is not 2."""
+POLICY_RANGES, SCHEDULER_RANGES = declared_ranges(SharedParameters), declared_ranges(CellParameters)
+RANGES = POLICY_RANGES | SCHEDULER_RANGES
 
 
-def cell_constants():
-    """Those under the file's first heading."""
-    section = re.split(r"^# .*\n\n", SOURCE.read_text(encoding="utf-8"), flags=re.MULTILINE)[1]
-    return re.findall(r"^([A-Z_]+) = ", section, re.MULTILINE)
+def among(values, ranges):
+    return {name: value for name, value in values.items() if name in ranges}
 
 
 def score(trainings, values, number, count):
@@ -38,55 +36,43 @@ def score(trainings, values, number, count):
 
     In one cell of five, links are measured.
     """
-    vars(constants).update(values)
+    planner = replace(
+        PLANNER,
+        policy={"name": "planner"} | among(values, POLICY_RANGES),
+        scheduler={"name": "priced-index"} | among(values, SCHEDULER_RANGES),
+    )
     gains = []
     for training in trainings:
         for place, (cell, mark) in enumerate(zip(*training.batch(number, count, None), strict=True)):
-            qoe = play(cell if (place + number) % 5 else cell.changed(MEASURED), PLANNER)["qoe"]
+            qoe = play(cell if (place + number) % 5 else cell.changed(MEASURED), planner)["qoe"]
             gains.append(math.log(max(1 + lead(qoe, mark["qoe"]), 0.5)))
     return fmean(gains)
-
-
-def write(values):
-    text = SOURCE.read_text(encoding="utf-8")
-    for name, value in values.items():
-        text = re.sub(rf"^{name} = .*", f"{name} = {value}", text, flags=re.MULTILINE)
-    SOURCE.write_text(text, encoding="utf-8")
 
 
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="*", metavar="CONSTANT", help="all if left out")
-    parser.add_argument("--evaluations", type=int, default=20, help="for each constant")
+    parser.add_argument("names", nargs="*", metavar="PARAMETER", help="all if left out")
+    parser.add_argument("--evaluations", type=int, default=20, help="for each parameter")
     parser.add_argument("--cells", type=int, default=6, help="in each evaluation, for each QoE model")
-    parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
-    if unknown := set(options.names) - set(cell_constants()):
-        parser.error(f"there is no constant {min(unknown)!r}; they are {', '.join(cell_constants())}")
+    if unknown := set(options.names) - set(RANGES):
+        parser.error(f"there is no parameter {min(unknown)!r}; they are {', '.join(RANGES)}")
     if "ABRLAB_DATA" not in os.environ:
         parser.error("set ABRLAB_DATA to the public data; see docs/data.md")
-    before = {name: getattr(constants, name) for name in options.names or cell_constants()}
-    ranges = {
-        name: Range(value, value / NARROW.get(name, 2), value * NARROW.get(name, 2))
-        for name, value in before.items()
-    }
     with tempfile.TemporaryDirectory() as scratch:
         data = Path(os.environ["ABRLAB_DATA"]).resolve()
         trainings = [Training(model, data, Path(scratch), workers=1) for model in MODELS]
         found = tune(
             lambda values, number: score(trainings, values, 1 + number, options.cells),
-            ranges,
+            among(RANGES, options.names or RANGES),
             options.evaluations,
         )
-        old, new = (score(trainings, values, 0, 10 * options.cells) for values in (before, found))
-    for name, value in found.items():
-        print(f"{name}: {before[name]} -> {value}")
-    print(f"On further cells they score {new:+.4f}, against {old:+.4f} before.")
-    if options.write and new > old:
-        write(found)
-        print(f"Written to {SOURCE}")
+        old, new = (score(trainings, values, 0, 10 * options.cells) for values in ({}, found))
+    print(f"policy = {inline_table('planner', among(found, POLICY_RANGES))}")
+    print(f"scheduler = {inline_table('priced-index', among(found, SCHEDULER_RANGES))}")
+    print(f"On further cells they score {new:+.4f}, against {old:+.4f} for the defaults.")
 
 
 if __name__ == "__main__":

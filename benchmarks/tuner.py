@@ -1,4 +1,4 @@
-"""The one search that fits the planner's constants and every rival's parameters.
+"""The one search that fits the parameters of the planner and of every rival.
 
 It is an evolution strategy with a spread for each parameter. Each round tries points in mirrored pairs about
 the centre, and moves the centre to a weighted mean of the better half. Only ranks within a round count, so
@@ -9,6 +9,8 @@ import math
 from random import Random
 from statistics import fmean
 from typing import NamedTuple
+
+from abrlab.controller.parameters import search_ranges
 
 _FIRST_SPREAD = 0.2
 """As a share of each range."""
@@ -31,6 +33,18 @@ class Range(NamedTuple):
         low, high = self.low, self.high
         value = low * (high / low) ** place if low > 0 else low + (high - low) * place
         return round(value) if all(isinstance(end, int) for end in self) else float(f"{value:.3g}")
+
+
+def declared_ranges(cls):
+    """The search ranges that a plugin's parameters declare, each starting at its default."""
+    return {name: Range(getattr(cls, name), *ends) for name, ends in search_ranges(cls.__name__, cls).items()}
+
+
+def inline_table(name, values):
+    """A plugin with these parameters, as a scenario holds it."""
+    return (
+        "{ " + ", ".join([f'name = "{name}"', *(f"{key} = {value}" for key, value in values.items())]) + " }"
+    )
 
 
 def tune(score, ranges, evaluations_per_parameter, seed=0):

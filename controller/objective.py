@@ -1,14 +1,25 @@
 """The run's QoE model, in the forms that optimising policies and schedulers need."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from abrlab import Cell, Group
+from abrlab import Cell, Group, InputError, Ladder, Qoe
 
 Floats = NDArray[np.float64]
+
+
+def utility_table(ladder: Ladder, qoe: Qoe, rungs: Sequence[int]) -> Floats:
+    """The planner's utilities, by segment and rung."""
+    table = np.array(
+        [[qoe.utility(ladder, n, rung) for rung in rungs] for n in range(ladder.segment_count)], float
+    )
+    if not np.isfinite(table).all():
+        raise InputError("qoe.model: the planner needs a finite utility for every segment and rung")
+    return table
 
 
 class Penalties(NamedTuple):

@@ -1,1 +1,1 @@
-"""The planner's channel model, tables and prices."""
+"""The planner: one algorithm for a viewer alone, and one for viewers that share a channel at a price."""

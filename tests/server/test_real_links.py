@@ -4,7 +4,7 @@ import pytest
 from bare_server import bare_server, eventually
 from small_cells import fixed, small_cell, write_movie
 
-from abrlab.controller.planner.market import Market
+from abrlab.controller.planner.prices import Prices
 from abrlab.errors import InputError
 from abrlab.server.http import delivery, sockets
 from abrlab.server.radio.transports.contract import Transfer
@@ -94,4 +94,4 @@ def test_the_planner_keeps_the_first_viewers_rate_when_the_cell_fills_up(tmp_pat
                 sizes_bytes = viewer.group.ladder.sizes(viewer.segment)
                 station.request(Transfer(sizes_bytes, lambda *_: None, viewer.segment), now_s)
         access_point.run_slot(now_s)
-    assert cell.shared(Market).bidder(cell.viewers[0]).link.mean_bps == pytest.approx(4e6, rel=0.02)
+    assert cell.shared(Prices).plan_of(cell.viewers[0]).link.mean_bps == pytest.approx(4e6, rel=0.02)

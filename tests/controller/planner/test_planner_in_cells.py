@@ -77,7 +77,7 @@ def test_a_change_in_the_future_leaves_the_decisions_so_far(tmp_path, scheduler)
 
 
 @pytest.mark.parametrize("model", ["lin", "log"])
-def test_like_viewers_get_like_service(tmp_path, model):
+def test_identical_viewers_get_similar_bitrates(tmp_path, model):
     scenario = small_cell(
         tmp_path, group(count=9, rate="14mbit"), SHARED, duration="90s", qoe={"model": model}
     )

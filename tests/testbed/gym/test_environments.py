@@ -12,7 +12,7 @@ from pettingzoo.test import api_test, seed_test
 from small_cells import TABLE, fixed, small_cell, write_movie
 
 import abrlab.gym
-from abrlab.controller.planner.solo import SoloPlans
+from abrlab.controller.planner.alone import SoloPlans
 from abrlab.controller.plugins import POLICIES, load_plugin
 from abrlab.controller.policies.simple import Buffer
 from abrlab.testbed.replay.choices import load_qoe, load_rules, read_video

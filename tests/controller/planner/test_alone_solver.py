@@ -9,34 +9,36 @@ import pytest
 from replay_parts import even_ladder, trace_of
 from replay_parts import play as replay
 
-from abrlab.controller.planner import solo_plan
-from abrlab.controller.planner.forecast import (
-    SWINGS,
+from abrlab.controller.planner.alone_model import (
+    DEVIATIONS,
+    MOST_VALUES,
     VARIATIONS,
     Belief,
+    Correction,
+    PlannedVideo,
+    deviation_chances,
     first_belief,
-    lifted,
     next_belief,
-    swing_chances,
+    unbiased,
 )
-from abrlab.controller.planner.solo_constants import SOLO
-from abrlab.controller.planner.solo_kernels import Correction, best_rung, play
-from abrlab.controller.planner.solo_plan import PlannedVideo, solve
-from abrlab.controller.planner.solo_training import trained, viewings
+from abrlab.controller.planner.alone_solver import best_rung, play, solve, trained, viewings
+from abrlab.controller.planner.parameters import AloneParameters
 from abrlab.controller.qoe import Linear
 from abrlab.testbed.replay.rules import RULES
 from abrlab.testbed.replay.setup import Setup
 
+DEFAULTS = AloneParameters().as_tuple()
 
-def planned(ladder, fit=SOLO, loops=False, **options):
+
+def planned(ladder, fit=DEFAULTS, loops=False, **options):
     video = PlannedVideo(ladder, Linear())
     return solve(fit, video, video.terms(25.0, 0.0, loops), loops, **options)
 
 
 def watched(*mbps):
-    belief = first_belief(SOLO, math.log(mbps[0] * 1e6))
+    belief = first_belief(DEFAULTS, math.log(mbps[0] * 1e6))
     for rate in mbps[1:]:
-        belief = next_belief(SOLO, belief, math.log(rate * 1e6), 2.0)
+        belief = next_belief(DEFAULTS, belief, math.log(rate * 1e6), 2.0)
     return belief
 
 
@@ -57,29 +59,31 @@ def test_a_fall_counts_for_more_variation_than_a_rise():
 
 
 def test_only_the_first_moments_of_a_connection_are_taken_to_understate_it():
-    brief, long = first_belief(SOLO, 15.0, 0.05), first_belief(SOLO, 15.0, 20.0)
-    assert lifted(SOLO, brief).recent == lifted(SOLO, brief).level > 15.2
-    assert lifted(SOLO, long) == pytest.approx(long, abs=0.01)
-    assert lifted(SOLO, next_belief(SOLO, brief, 15.0, 20.0)).level == pytest.approx(15.0, abs=0.01)
+    brief, long = first_belief(DEFAULTS, 15.0, 0.05), first_belief(DEFAULTS, 15.0, 20.0)
+    assert unbiased(DEFAULTS, brief).recent == unbiased(DEFAULTS, brief).level > 15.2
+    assert unbiased(DEFAULTS, long) == pytest.approx(long, abs=0.01)
+    assert unbiased(DEFAULTS, next_belief(DEFAULTS, brief, 15.0, 20.0)).level == pytest.approx(15.0, abs=0.01)
 
 
-def test_less_of_a_swing_lasts_on_a_link_that_varies_more():
-    even = SOLO._replace(skew=1.0, spread_per_variation=0.0)
-    after_a_dip = (swing_chances(even, np.log([1e6]), np.array([1e6]), 4.0) @ SWINGS)[:, 0, 0, 3]
+def test_less_of_a_deviation_lasts_on_a_link_that_varies_more():
+    even = DEFAULTS._replace(skew=1.0, spread_per_variation=0.0)
+    after_a_dip = (deviation_chances(even, np.log([1e6]), np.array([1e6]), 4.0) @ DEVIATIONS)[:, 0, 0, 3]
     assert after_a_dip[0] < after_a_dip[-1] < 0
 
 
 def test_the_chain_is_a_chain_that_returns_to_its_level():
-    chances = swing_chances(SOLO, np.log([1e6]), np.array([1e6, 1e8]), 4.0)[:, 0]
+    chances = deviation_chances(DEFAULTS, np.log([1e6]), np.array([1e6, 1e8]), 4.0)[:, 0]
     assert chances.min() >= 0
     assert chances.sum(axis=-1) == pytest.approx(1)
-    (short, long), middle = (chances @ SWINGS)[0], list(SWINGS).index(0)
-    assert SWINGS[2] < short[2] < long[2] < 0
+    (short, long), middle = (chances @ DEVIATIONS)[0], list(DEVIATIONS).index(0)
+    assert DEVIATIONS[2] < short[2] < long[2] < 0
     assert (np.diff(chances[:, 0, middle, middle]) < 0).all()
 
 
 def test_on_a_link_that_never_moves_the_plan_is_worth_the_best_of_all_plans():
-    still = SOLO._replace(least_spread=1e-9, spread_per_variation=0.0, jump_gap_s=math.inf, stay_s=math.inf)
+    still = DEFAULTS._replace(
+        least_spread=1e-9, spread_per_variation=0.0, jump_gap_s=math.inf, stay_s=math.inf
+    )
     plan, level = planned(even_ladder((1, 2), 4), still), 4
     rate_bps, buffer_s = math.exp(plan.levels[level]), plan.buffers_s[1]
 
@@ -93,17 +97,17 @@ def test_on_a_link_that_never_moves_the_plan_is_worth_the_best_of_all_plans():
 
     best = [max(worth((first, *rest)) for rest in product((1, 2), repeat=3)) for first in (1, 2)]
     assert best[1] < best[0]
-    assert plan.values[0, level, 0, list(SWINGS).index(0), :, 1] == pytest.approx(best, abs=0.1)
+    assert plan.values[0, level, 0, list(DEVIATIONS).index(0), :, 1] == pytest.approx(best, abs=0.1)
 
 
 def test_more_buffer_is_never_worth_less_and_more_variation_is():
     values = planned(even_ladder()).values
     assert (np.diff(values, axis=-1) > -1e-3).all()
-    assert (np.diff(values[0, 12, :, list(SWINGS).index(0), 2, 1]) < 0).all()
+    assert (np.diff(values[0, 12, :, list(DEVIATIONS).index(0), 2, 1]) < 0).all()
 
 
 @pytest.mark.parametrize("loops", [False, True])
-def test_a_video_too_long_for_a_table_is_planned_on_mean_sizes_but_for_the_segment_in_hand(loops):
+def test_a_video_too_long_for_a_table_is_planned_on_mean_sizes_but_for_the_next_segment(loops):
     ladder = even_ladder((0.5, 1, 2), 300)
     heavy = tuple(8 * size for size in ladder.sizes(0))
     ladder = replace(ladder, sizes_bytes=(*ladder.sizes_bytes[:9], heavy, *ladder.sizes_bytes[10:]))
@@ -128,7 +132,7 @@ def test_the_quick_player_scores_as_replay_does():
     row = replay("planner", Setup(ladder, replace(RULES["sabre"], first_rung=1)), trace)
     rates_bps = viewings([trace], 40, 2.0, 1)
     assert row["stall_seconds"] > 0
-    assert play(SOLO, planned(ladder), np.arange(20), rates_bps, 0.5) == pytest.approx([row["qoe"]])
+    assert play(DEFAULTS, planned(ladder), np.arange(20), rates_bps, 0.5) == pytest.approx([row["qoe"]])
 
 
 def test_viewings_wrap_around_a_short_trace_and_skip_dead_stretches():
@@ -151,10 +155,10 @@ def test_a_correction_is_kept_to_the_speeds_that_taught_it():
 
 def test_training_on_links_where_nothing_can_be_gained_changes_nothing():
     plan = planned(even_ladder())
-    assert trained(SOLO, plan, [trace_of((400, 100))], loops=False) is plan
+    assert trained(DEFAULTS, plan, [trace_of((400, 100))], loops=False) is plan
 
 
 def test_the_longest_buffer_and_ladder_keep_the_table_within_its_limit():
     video = PlannedVideo(even_ladder([0.01 * 1.2**rung for rung in range(64)], 1000, 1.0), Linear())
-    plan = solve(SOLO, video, video.terms(3600.0, 0.0, False), False, video.is_too_long())
-    assert plan.values.size <= solo_plan.MOST_VALUES
+    plan = solve(DEFAULTS, video, video.terms(3600.0, 0.0, False), False, video.is_too_long())
+    assert plan.values.size <= MOST_VALUES

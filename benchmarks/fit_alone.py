@@ -1,7 +1,7 @@
-"""Fit the constants of the planner alone, and print them for controller/planner/solo_constants.py.
+"""Fit the parameters of the single-viewer planner, and print them as a scenario's `policy`.
 
 It plays training traces (hsdpa/train, ABRBench's training splits) and synthetic links, and nothing on which
-the planner is scored. It starts from the present constants, and takes about 8 CPU minutes.
+the planner is scored. It starts from the defaults, and takes about 8 CPU minutes.
 `--evaluations 0` only scores.
 """
 
@@ -15,37 +15,18 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from tuner import Range, tune
+from tuner import declared_ranges, inline_table, tune
 
-from abrlab.controller.planner.solo_constants import SOLO, SoloConstants
-from abrlab.controller.planner.solo_kernels import play
-from abrlab.controller.planner.solo_plan import PlannedVideo, solve
-from abrlab.controller.planner.solo_training import STEPS_A_SEGMENT, viewings
+from abrlab.controller.planner.alone_model import PlannedVideo
+from abrlab.controller.planner.alone_solver import STEPS_A_SEGMENT, play, solve, viewings
+from abrlab.controller.planner.parameters import AloneParameters
 from abrlab.controller.qoe import Comyco, Linear, Logarithmic, for_ladder
 from abrlab.controller.trace import Trace
 from abrlab.media.sizes import read_sizes, with_vmaf
 from abrlab.testbed.traces.read import read_traces
 
-BOUNDS = {
-    "level_memory_s": (20.0, 120.0),
-    "sample_s": (0.2, 10.0),
-    "first_level_s": (0.5, 15.0),
-    "first_lift": (0.0, 1.0),
-    "lift_s": (0.05, 1.0),
-    "most_rise": (0.2, 0.9),
-    "first_variation": (0.05, 0.3),
-    "variation_memory": (5.0, 25.0),
-    "rise_weight": (0.0, 0.8),
-    "swing_memory_s": (10.0, 60.0),
-    "return_per_variation": (0.0, 1.0),
-    "least_spread": (0.04, 0.15),
-    "spread_per_variation": (0.3, 0.75),
-    "spread_growth": (0.0, 0.9),
-    "skew": (0.95, 1.45),
-    "jump_gap_s": (60.0, 800.0),
-    "stay_s": (150.0, 3000.0),
-    "looping_stay_s": (30.0, 200.0),
-}
+NOT_SEARCHED = ("first_download_s", "sample_turns")
+"""The quick player that is used here has a fixed first rung and a link of its own."""
 ROUND_TRIP_S = 0.08
 MOST_VIEWINGS = 1500
 
@@ -60,7 +41,8 @@ class Setting(NamedTuple):
     links: dict
     """By name: a weight, which is about 1 over the usual score, and rates by viewing and step."""
 
-    def scores(self, fit):
+    def scores(self, values):
+        fit = AloneParameters(**values).as_tuple()
         terms = self.video.terms(self.buffer_limit_s, ROUND_TRIP_S, self.loops)
         plan, step_s = solve(fit, self.video, terms, self.loops), terms.segment_s / STEPS_A_SEGMENT
         segments = np.arange(self.segments)
@@ -175,16 +157,18 @@ def fitted(tried, evaluations):
         return sum(
             times * setting.links[name][0] * qoe
             for times, setting in batch(round_number)
-            for name, qoe in setting.scores(SoloConstants(**values)).items()
+            for name, qoe in setting.scores(values).items()
         )
 
-    ranges = {name: Range(getattr(SOLO, name), *bounds) for name, bounds in BOUNDS.items()}
-    return SoloConstants(**tune(score, ranges, evaluations))
+    ranges = {
+        name: span for name, span in declared_ranges(AloneParameters).items() if name not in NOT_SEARCHED
+    }
+    return tune(score, ranges, evaluations)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--evaluations", type=int, default=50, help="for each constant")
+    parser.add_argument("--evaluations", type=int, default=50, help="for each parameter")
     evaluations = parser.parse_args().evaluations
     data = Path(os.environ.get("ABRLAB_DATA", ""))
     if missing := [
@@ -192,14 +176,13 @@ def main():
     ]:
         sys.exit(f"Set ABRLAB_DATA to the public data, with {missing[0]}/; docs/data.md says how to make it.")
     tried = settings(data)
-    fit = fitted(tried, evaluations) if evaluations > 0 else SOLO
+    found = fitted(tried, evaluations) if evaluations > 0 else {}
     print(f"{'':28}{'present':>9}{'fitted':>9}")
     for title, setting in tried.items():
-        present, new = setting.scores(SOLO), setting.scores(fit)
+        present, new = setting.scores({}), setting.scores(found)
         for name in present:
             print(f"{f'{title}, {name}':28}{present[name]:9.4f}{new[name]:9.4f}")
-    for name, value in fit._asdict().items():
-        print(f"    {name}: float = {value}")
+    print(f"policy = {inline_table('planner', found)}")
 
 
 if __name__ == "__main__":
