@@ -31,7 +31,7 @@ class Parameter:
     lt: float | None = None
     le: float | None = None
     search: tuple[float, float] | None = None
-    """The lowest and the highest value that are worth trying when the plugin is tuned."""
+    """The lowest and the highest value to try when the plugin is tuned."""
 
 
 def describe_parameters(owner: str, cls: type) -> dict[str, "FieldInfo"]:

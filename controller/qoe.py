@@ -1,4 +1,4 @@
-"""QoE models: what a viewing is worth. Policies that optimise read the same model that scores them."""
+"""QoE models, which score a viewing. Policies that optimise read the same model that scores them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -43,14 +43,14 @@ class Qoe(ABC):
 
     @abstractmethod
     def utility(self, ladder: Ladder, segment: int, rung: int) -> float:
-        """The worth of playing one segment."""
+        """The QoE gained by playing one segment."""
 
     def parts(self, viewing: Viewing) -> tuple[float, float, float]:
         """Quality, stall penalty and switch penalty, each per segment due. The first segment is left out."""
         utilities = [self.utility(viewing.ladder, segment, rung) for segment, rung in viewing.played]
         stalls = self.stall_penalty * viewing.stall_seconds + self.stall_count_penalty * viewing.stall_count
         switches = self.switch_penalty * sum(abs(after - before) for before, after in pairwise(utilities))
-        if utilities:  # Rises and falls cancel, but for the way from the first segment to the last.
+        if utilities:  # Rises and falls cancel, except for the change from the first segment to the last.
             switches -= self.rise_bonus * (utilities[-1] - utilities[0])
         due = max(viewing.segments_due - 1, 1)
         return sum(utilities[1:]) / due, stalls / due, switches / due

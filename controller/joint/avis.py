@@ -107,7 +107,7 @@ class Allocation(Coordinator):
         self.grants.pop(viewer, None)
         self._allocate_at_s = now_s
         if not self.grants:
-            self._sample_at_s = -math.inf  # In a replay, the next viewer's clock starts anew.
+            self._sample_at_s = -math.inf  # In a replay, the next viewer's clock starts again at 0.
 
     def update(self, now_s: float) -> None:
         if now_s < self._sample_at_s:

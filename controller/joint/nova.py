@@ -82,7 +82,7 @@ class Debts(Coordinator):
 
     def joined(self, viewer: Viewer, now_s: float) -> None:
         self.arrears_s[viewer] = 0.0
-        self._counted_s = min(self._counted_s, now_s)  # In a replay, each viewer's clock starts anew.
+        self._counted_s = min(self._counted_s, now_s)  # In a replay, each viewer's clock starts again at 0.
 
     def left(self, viewer: Viewer, now_s: float) -> None:
         self.arrears_s.pop(viewer, None)
