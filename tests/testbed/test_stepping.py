@@ -7,7 +7,7 @@ import pytest
 from small_cells import TABLE, fixed, small_cell
 
 import abrlab
-from abrlab.controller.planner.solo import SoloPlans
+from abrlab.controller.planner.alone import AlonePlans
 from abrlab.controller.policies.simple import Buffer
 
 CROWD = {"count": 3, "rate": "4mbit", "profile": "walking", "netem": "delay 10ms"}
@@ -93,9 +93,9 @@ def test_a_policy_may_not_replace_a_column(tmp_path):
 
 @pytest.mark.parametrize("run", [abrlab.run, lambda scenario: abrlab.start(scenario).finish()])
 def test_a_finished_runs_plans_are_freed_without_the_garbage_collector(tmp_path, monkeypatch, run):
-    made, begin = [], SoloPlans.__init__
+    made, begin = [], AlonePlans.__init__
     monkeypatch.setattr(
-        SoloPlans, "__init__", lambda self, cell: made.append(weakref.ref(self)) or begin(self, cell)
+        AlonePlans, "__init__", lambda self, cell: made.append(weakref.ref(self)) or begin(self, cell)
     )
     gc.disable()
     try:
