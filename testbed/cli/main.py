@@ -2,6 +2,7 @@
 
 import signal
 import sys
+from collections.abc import Iterable
 from importlib import import_module
 from typing import Annotated
 
@@ -11,11 +12,27 @@ import abrlab
 from abrlab.errors import AbrlabError, InputError
 from abrlab.testbed.console import tolerate_any_encoding
 
-# Each is a module in this package with a function of the same name.
-COMMANDS = (
-    "demo", "init", "run", "serve", "sweep", "replay", "bench", "report", "solve", "paper",
-    "encode", "cache", "trace", "shell", "tc", "plugins", "check", "schema",
-)  # fmt: skip
+COMMANDS = {
+    "demo": "run",
+    "init": "authoring",
+    "run": "run",
+    "serve": "serve",
+    "sweep": "experiments",
+    "replay": "replay",
+    "bench": "experiments",
+    "report": "experiments",
+    "solve": "theory",
+    "paper": "theory",
+    "encode": "media",
+    "cache": "media",
+    "trace": "trace",
+    "shell": "serve",
+    "tc": "serve",
+    "plugins": "authoring",
+    "check": "authoring",
+    "schema": "authoring",
+}
+"""Each command is a function of the same name, in this module of the package. `--help` keeps the order."""
 
 
 def _show_version(wanted: bool) -> None:
@@ -32,7 +49,7 @@ def _root(
     """Compare bitrate policies and access-point schedulers on shared, lossy wireless links."""
 
 
-def build_app() -> typer.Typer:
+def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -41,18 +58,20 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     app.callback()(_root)
-    for name in COMMANDS:
-        command = getattr(import_module(f"abrlab.testbed.cli.{name}"), name)
+    for name in commands:
+        command = getattr(import_module(f"abrlab.testbed.cli.{COMMANDS[name]}"), name)
         app.command(name, short_help=(command.__doc__ or "").partition("\n")[0])(command)
     return app
 
 
 def main() -> None:
-    # SIGTERM unwinds like Ctrl-C, so that drafts are removed and results so far are kept.
+    # Treat SIGTERM like Ctrl-C, so that temporary files are removed and the results so far are stored.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     tolerate_any_encoding()
+    # To start quickly, load only the command that was named. The general help and errors need all of them.
+    named = [name for name in sys.argv[1:2] if name in COMMANDS]
     try:
-        build_app()(prog_name="abrlab")
+        build_app(named or COMMANDS)(prog_name="abrlab")
     except AbrlabError as error:
         print(f"abrlab: error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,4 +1,4 @@
-"""`abrlab replay`."""
+"""`abrlab replay`: one viewer on recorded traces, under the rules of Pensieve's or Sabre's simulator."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,21 +7,26 @@ import typer
 
 from abrlab.credentials import command_line, without_credentials
 from abrlab.testbed.cli import trace
-from abrlab.testbed.cli.console import (
+from abrlab.testbed.cli.common import (
     JsonOption,
     json_only,
     notice,
     print_json,
     progress_bar,
+    rates_bps_of,
+    seconds_of,
     warn,
 )
-from abrlab.testbed.cli.quantities import rates_bps_of, seconds_of
 from abrlab.testbed.traces.options import TraceOptions
 
 _POLICY_HELP = (
-    "A name, file.py:Class or offline; with parameters, as in bola,gamma_p=10. Repeat it to compare."
+    "A policy's name, file.py:Class or offline, with any parameters, as in bola,gamma_p=10. "
+    "Repeat it to compare several."
 )
-_QOE_HELP = "lin, log, hd, vmaf, comyco or file.py:Class; with penalties, as in lin,stall_penalty=3."
+_QOE_HELP = (
+    "The QoE model: lin, log, hd, vmaf, comyco or file.py:Class, "
+    "with any penalties, as in lin,stall_penalty=3."
+)
 
 
 def replay(
@@ -30,41 +35,63 @@ def replay(
         str,
         typer.Option(
             metavar="PATH",
-            help="A Sabre movie, a Pensieve folder, a CSV or NumPy table, or an MPD or its URL.",
+            help="The video's segment sizes: "
+            "a Sabre movie, a Pensieve folder, a CSV or NumPy table, or an MPD or its URL.",
         ),
     ],
     policy: Annotated[list[str], typer.Option(metavar="P", help=_POLICY_HELP)],
     rules: Annotated[
-        str, typer.Option(metavar="pensieve|sabre", help="Whose player to follow.")
+        str, typer.Option(metavar="pensieve|sabre", help="Which simulator's player rules to follow.")
     ] = "pensieve",
-    train: Annotated[Path | None, typer.Option(metavar="DIR", help="Traces for policies that fit.")] = None,
+    train: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Training traces, for policies that fit a channel model."),
+    ] = None,
     qoe: Annotated[str, typer.Option(metavar="MODEL", help=_QOE_HELP)] = "lin",
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Store the result and a CDF plot.")] = None,
     as_json: JsonOption = False,
-    seed: Annotated[int, typer.Option(metavar="N", help="For policies that draw at random.")] = 1,
+    seed: Annotated[
+        int, typer.Option(metavar="N", help="The seed for policies that use random numbers.")
+    ] = 1,
     buffer: Annotated[
-        str | None, typer.Option(metavar="TIME", help="In place of 60s, or Sabre's 25s.")
+        str | None,
+        typer.Option(metavar="TIME", help="The buffer size. Default: 60s for pensieve, 25s for sabre."),
     ] = None,
     segments: Annotated[
-        int | None, typer.Option(metavar="N", min=1, help="The most to play, in place of 48, or Sabre's all.")
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=1,
+            help="Play at most this many segments. Default: 48 for pensieve, all for sabre.",
+        ),
     ] = None,
     abandon: Annotated[
-        bool, typer.Option("--abandon", help="Let policies give up a slow download, and fetch lower.")
+        bool, typer.Option("--abandon", help="Let policies abandon a slow download and fetch a lower rung.")
     ] = False,
     bitrates: Annotated[
-        str | None, typer.Option(metavar="RATE,...", help="Of a folder or table, such as 300kbit,1mbit.")
+        str | None,
+        typer.Option(
+            metavar="RATE,...",
+            help="The rungs' bitrates, if --sizes is a folder or table, such as 300kbit,1mbit.",
+        ),
     ] = None,
     segment_duration: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Of a folder or table.")
+        str | None,
+        typer.Option(metavar="TIME", help="The segment duration, if --sizes is a folder or table."),
     ] = None,
     size_unit: Annotated[
-        str | None, typer.Option(metavar="UNIT", help="Of a table's sizes, such as bytes, bits or kB.")
+        str | None,
+        typer.Option(metavar="UNIT", help="The unit of a table of sizes, such as bytes, bits or kB."),
     ] = None,
     size_rows: Annotated[
-        str | None, typer.Option(metavar="segments|rungs", help="What the rows of a table of sizes are.")
+        str | None,
+        typer.Option(
+            metavar="segments|rungs", help="Whether a table of sizes has one row per segment or per rung."
+        ),
     ] = None,
     origin_host: Annotated[
-        list[str] | None, typer.Option(metavar="HOST", help="Another host that a URL's MPD may lead to.")
+        list[str] | None,
+        typer.Option(metavar="HOST", help="Another host that the MPD may refer to, if --sizes is a URL."),
     ] = None,
     trace_format: trace.FormatOption = None,
     time_column: trace.TimeColumnOption = None,
@@ -78,7 +105,7 @@ def replay(
     series_column: trace.SeriesColumnOption = None,
     counts: trace.CountsOption = None,
     duration_column: trace.DurationColumnOption = None,
-    duration_unit: trace.TimeUnitOption = None,
+    duration_unit: trace.DurationUnitOption = None,
     date_order: trace.DateOrderOption = None,
 ) -> None:
     """Play one client on each trace, under Pensieve's or Sabre's rules, and compare policies."""
@@ -99,7 +126,7 @@ def replay(
     )  # fmt: skip
     with json_only(as_json):
         policies = load_policies(policy)
-        video, doubts = read_video(
+        video, video_warnings = read_video(
             sizes,
             rates_bps_of("--bitrates", bitrates) if bitrates else None,
             seconds_of("--segment-duration", segment_duration) if segment_duration else None,
@@ -118,11 +145,15 @@ def replay(
         )
         if segments is None and setup.ladder.segment_count < video.segment_count:
             notice(
-                f"These rules play the first {setup.ladder.segment_count} segments; "
+                f"These rules play the first {setup.ladder.segment_count} segments. "
                 f"--segments {video.segment_count} plays them all."
             )
-        caveats = [*doubts, *summarise_warnings((*played, *training)), *overlap_warnings(training, played)]
-        warn(caveats)
+        warnings = [
+            *video_warnings,
+            *summarise_warnings((*played, *training)),
+            *overlap_warnings(training, played),
+        ]
+        warn(warnings)
         with progress_bar("Replaying") as progress:
             replayed = replay_policies(policies, played, setup, progress)
     warn(setup.warnings)
@@ -133,12 +164,12 @@ def replay(
         "qoe": qoe,
     }
     settings = files | setup.settings()
-    caveats += setup.warnings
+    warnings += setup.warnings
     study = Study()
     study.add_replay({"settings": settings, "policies": replayed})
     [comparison] = compare(study)
     title = f"{comparison.scale}: {plural(len(played), 'trace')}, {settings['segments']} segments"
-    folder = store_replay(out, command_line(), settings, replayed, caveats) if out else None
+    folder = store_replay(out, command_line(), settings, replayed, warnings) if out else None
     if not as_json:
         show_comparison(comparison, title)
     if folder:
@@ -147,12 +178,12 @@ def replay(
         export_cdf(comparison, title, folder)
         notice(f"Stored in {folder}, with the CDF in {folder / 'cdf.png'}")
     if as_json:
-        # With several policies the top level is the best one's, so the same fields are always there.
+        # The top level holds the best policy's result, so that it has the same fields for one policy or many.
         best = next(one for one in replayed if one["policy"] == comparison.arms[0].label)
         print_json(
             best
-            | {"settings": settings, "warnings": caveats}
+            | {"settings": settings, "warnings": warnings}
             | ({"policies": replayed} if replayed[1:] else {})
         )
     elif not out:
-        notice("Add --out DIR for a CDF plot and each trace's figures.")
+        notice("Add --out DIR for a CDF plot and each trace's results.")

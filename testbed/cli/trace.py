@@ -1,4 +1,4 @@
-"""`abrlab trace`, and the options that settle how a trace is read."""
+"""`abrlab trace`, and the options for reading traces, which `abrlab replay` takes too."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,41 +9,70 @@ import typer
 
 from abrlab.controller.trace import Trace
 from abrlab.errors import InputError, quote
-from abrlab.testbed.cli.console import JsonOption, notice, print_json, print_table, warn
+from abrlab.testbed.cli.common import JsonOption, notice, print_json, print_table, warn
 from abrlab.testbed.traces.options import FORMATS, TraceOptions
 
 FormatOption = Annotated[
     str | None, typer.Option("--format", metavar="NAME", help=f"Read traces as: {', '.join(FORMATS)}.")
 ]
 TimeColumnOption = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="A heading, or a number from 1.")
+    str | None, typer.Option(metavar="COLUMN", help="The column of times: its heading, or its number from 1.")
 ]
-RateColumnOption = TimeColumnOption
-TimeUnitOption = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as s or ms.")]
-RateUnitOption = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as kbit/s or MB/s; or bytes.")]
+RateColumnOption = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="The column of rates: its heading, or its number from 1.")
+]
+TimeUnitOption = Annotated[
+    str | None, typer.Option(metavar="UNIT", help="The unit of the times, such as s or ms.")
+]
+RateUnitOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="UNIT", help="The unit of the rates, such as kbit/s or MB/s, or bytes for byte counts."
+    ),
+]
 IntervalOption = Annotated[
-    str | None, typer.Option(metavar="TIME", help="How long a row lasts, in a trace without times.")
+    str | None, typer.Option(metavar="TIME", help="The duration of each row, in a trace without times.")
 ]
 DecimalOption = Annotated[str | None, typer.Option(metavar="point|comma", help="A trace's decimal mark.")]
 LatencyColumnOption = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="A heading, a number from 1, or none to drop it.")
+    str | None,
+    typer.Option(
+        metavar="COLUMN",
+        help="The column of latencies: its heading, its number from 1, or none to ignore it.",
+    ),
 ]
-LatencyUnitOption = Annotated[str | None, typer.Option(metavar="UNIT", help="Such as ms or us.")]
+LatencyUnitOption = Annotated[
+    str | None, typer.Option(metavar="UNIT", help="The unit of the latencies, such as ms or us.")
+]
 SeriesColumnOption = Annotated[
     str | None,
-    typer.Option(metavar="COLUMN,...", help="Splits the rows into traces. Or COLUMN=VALUE, or none."),
+    typer.Option(
+        metavar="COLUMN,...",
+        help="Split the rows into one trace per value of these columns. "
+        "COLUMN=VALUE selects one trace, and none keeps all rows together.",
+    ),
 ]
 CountsOption = Annotated[
-    str | None, typer.Option(metavar="total|each", help="For bytes: a running total, or each row's own.")
+    str | None,
+    typer.Option(
+        metavar="total|each", help="Whether byte counts are a running total, or count each row separately."
+    ),
 ]
 DurationColumnOption = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="How long each row or its download took, or none.")
+    str | None,
+    typer.Option(
+        metavar="COLUMN", help="The column that gives the duration of each row or download, or none."
+    ),
+]
+DurationUnitOption = Annotated[
+    str | None, typer.Option(metavar="UNIT", help="The unit of the durations, such as s or ms.")
 ]
 DateOrderOption = Annotated[
-    str | None, typer.Option(metavar="dmy|mdy|ymd", help="For dates such as 01/02/2024.")
+    str | None,
+    typer.Option(metavar="dmy|mdy|ymd", help="The order of day, month and year in dates such as 01/02/2024."),
 ]
 
-_MOST_READINGS = 10
+_MAX_READINGS = 10
 _ROLES = ("time", "rate", "latency")
 _COLUMNS = {
     "trace": ("name", ""),
@@ -61,10 +90,13 @@ _COLUMNS = {
 def trace(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A trace, or a folder of them.")],
     to: Annotated[
-        str | None, typer.Option(metavar="FORM", help="Convert: pensieve, sabre or mahimahi.")
+        str | None, typer.Option(metavar="FORM", help="Convert to this format: pensieve, sabre or mahimahi.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="A new file or folder for --to; else standard output.")
+        Path | None,
+        typer.Option(
+            metavar="PATH", help="A new file or folder for --to to write. Default: standard output."
+        ),
     ] = None,
     as_json: JsonOption = False,
     trace_format: FormatOption = None,
@@ -79,7 +111,7 @@ def trace(
     series_column: SeriesColumnOption = None,
     counts: CountsOption = None,
     duration_column: DurationColumnOption = None,
-    duration_unit: TimeUnitOption = None,
+    duration_unit: DurationUnitOption = None,
     date_order: DateOrderOption = None,
 ) -> None:
     """Show how a trace is read, or convert it."""
@@ -87,7 +119,7 @@ def trace(
     from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
     if out and not to:
-        raise InputError("--out needs a form to write; add --to pensieve, --to sabre or --to mahimahi")
+        raise InputError("--out needs a format to write. Add --to pensieve, --to sabre or --to mahimahi.")
     options = TraceOptions(
         trace_format, time_column, rate_column, time_unit, rate_unit, interval, decimal,
         latency_column, latency_unit, series_column, counts, duration_column, duration_unit, date_order,
@@ -106,7 +138,7 @@ def trace(
     elif to:
         if as_json or are_several:
             raise InputError(
-                "with --json or several traces, --to cannot write to standard output; add --out PATH"
+                "with --json or several traces, --to cannot write to standard output. Add --out PATH."
             )
         print(trace_text(traces[0], to), end="")
         return
@@ -120,13 +152,13 @@ def trace(
     if len(traces) > 1:
         total = "{:,} traces, {duration_seconds:,.0f} s in all, {mean_kbps:,.1f} kbit/s on average"
         print(total.format(len(traces), **_totals(traces)))
-    for reading, count in Counter(map(_reading, traces)).most_common(_MOST_READINGS):
+    for reading, count in Counter(map(_reading, traces)).most_common(_MAX_READINGS):
         print(f"{reading} (in {count:,} of them)" if count < len(traces) else reading)
     warn(warnings)
 
 
 def _reading(trace: Trace) -> str:
-    """Such as: time from 'time_s' (s), rate from column 2 (Mbit/s), no latency."""
+    """How the trace was read, such as: time from 'time_s' (s), rate from column 2 (Mbit/s), no latency."""
     parts = []
     for role, heading, unit in trace.sources:
         column = f"column {heading}" if heading.isdigit() else quote(heading)

@@ -11,7 +11,7 @@ import pytest
 from abrlab import InputError, RunError
 from abrlab.cache import CacheLease, add_entry, cache_entries, cache_limit_bytes, cache_root, prune_cache
 from abrlab.storage import fingerprint
-from abrlab.testbed.cli.cache import cache
+from abrlab.testbed.cli.media import cache
 
 BUILD = """
 import os, signal, sys, time

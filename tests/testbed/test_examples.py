@@ -67,7 +67,7 @@ def test_init_overwrites_nothing():
     Path("my_policy.py").write_text("mine")
     invoke("init")
     Path("starter.toml").write_text("mine")
-    with pytest.raises(abrlab.InputError, match="already here"):
+    with pytest.raises(abrlab.InputError, match="already exists"):
         invoke("init")
     assert [path.read_text() for path in Path().iterdir()] == ["mine", "mine"]
 

@@ -15,7 +15,7 @@ from small_cells import fixed, wait_for
 
 from abrlab.errors import RunError
 from abrlab.server.http.app import listen, outside_origins
-from abrlab.testbed.cli.qr_code import print_qr_code
+from abrlab.testbed.cli.serve import print_qr_code
 
 REAL = {"name": "lab", "link": "real", "rate": None, "policy": fixed(1), "buffer": "2s"}
 

@@ -5,7 +5,7 @@ import pytest
 from small_cells import write_cell
 
 from abrlab.errors import suggest
-from abrlab.testbed.cli.console import print_table
+from abrlab.testbed.cli.common import print_table
 
 
 @pytest.mark.parametrize("width", range(50, 135, 7))

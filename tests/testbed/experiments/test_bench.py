@@ -130,10 +130,10 @@ def test_own_policy_in_cells_scores_as_a_plain_run(cli, own_policy, tmp_path):
         ("pensieve --policy bola --scheduler round-robin", "remove --scheduler"),
         ("abrbench --policy bola --qoe comyco", "choose from lin"),
         ("abrbench --policy bola", "FCC-18/test is missing"),
-        ("cells --policy bola --set access_point.scheduler.fairness=1", "use --scheduler"),
+        ("cells --policy bola --set access_point.scheduler.fairness=1", "Use --scheduler"),
         ("cells --policy bola --kind wify", "wifi"),
         ("cells --policy bola --scenarios . --kind wifi", "remove --kind"),
-        ("cells --policy bola --scenarios .", "holds .toml files"),
+        ("cells --policy bola --scenarios .", "contains .toml files"),
     ],
 )
 def test_bad_input_is_named_and_leaves_no_folder(cli, arguments, message, tmp_path):

@@ -1,4 +1,4 @@
-"""`abrlab encode`: a video file as a DASH ladder."""
+"""`abrlab encode`, which encodes a video to a DASH ladder, and `abrlab cache`, which shows the cache."""
 
 from pathlib import Path
 from statistics import fmean
@@ -6,10 +6,18 @@ from typing import Annotated, Any
 
 import typer
 
+from abrlab.cache import cache_entries, cache_limit_bytes, cache_root, prune_cache
 from abrlab.media.ladder import DEFAULT_BITRATES_BPS, EncodeSettings, Ladder
-from abrlab.testbed.cli.console import JsonOption, print_json, print_table, progress_bar, warn
-from abrlab.testbed.cli.quantities import rates_bps_of, seconds_of
-from abrlab.units import format_rate
+from abrlab.testbed.cli.common import (
+    JsonOption,
+    print_json,
+    print_table,
+    progress_bar,
+    rates_bps_of,
+    seconds_of,
+    warn,
+)
+from abrlab.units import format_rate, format_size
 
 _DEFAULT_BITRATES = ",".join(f"{rate_bps / 1000:g}kbit" for rate_bps in DEFAULT_BITRATES_BPS)
 
@@ -18,9 +26,11 @@ def encode(
     video: Annotated[Path, typer.Argument(metavar="VIDEO", help="Any video file that ffmpeg decodes.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write. Nothing is overwritten.")],
     bitrates: Annotated[
-        str, typer.Option(metavar="RATES", help="One for each rung, with commas between.")
+        str, typer.Option(metavar="RATES", help="The bitrate of each rung, separated by commas.")
     ] = _DEFAULT_BITRATES,
-    segment_duration: Annotated[str, typer.Option(metavar="TIME", help="Of each segment.")] = "1s",
+    segment_duration: Annotated[
+        str, typer.Option(metavar="TIME", help="The duration of each segment.")
+    ] = "1s",
     vmaf: Annotated[
         bool, typer.Option("--vmaf", help="Measure each segment's VMAF, for the vmaf QoE model. Slow.")
     ] = False,
@@ -78,3 +88,37 @@ def _print_rungs(rungs: list[dict[str, Any]], vmaf: bool) -> None:
         for number, rung in enumerate(rungs)
     )
     print_table("Ladder", ["rung", "height", "bitrate", "measured"] + ["VMAF"] * vmaf, rows)
+
+
+def cache(
+    clear: Annotated[bool, typer.Option("--clear", help="Delete every entry that is not in use.")] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Show or clear the cache of encoded videos and fetched data.
+
+    The environment variable ABRLAB_CACHE sets its folder, and ABRLAB_CACHE_LIMIT its size, such as 500MB.
+    """
+    limit_bytes = cache_limit_bytes()
+    freed_bytes = sum(entry.size_bytes for entry in prune_cache(0)) if clear else 0
+    kinds: dict[str, dict[str, int]] = {}
+    for entry in cache_entries():
+        kind = kinds.setdefault(entry.folder.parent.name, {"entries": 0, "bytes": 0})
+        kind["entries"] += 1
+        kind["bytes"] += entry.size_bytes
+    held_bytes = sum(kind["bytes"] for kind in kinds.values())
+    if as_json:
+        sizes = {"bytes": held_bytes, "limit_bytes": limit_bytes, "freed_bytes": freed_bytes}
+        print_json({"folder": str(cache_root()), **sizes, "kinds": kinds})
+        return
+    if clear:
+        print(f"Freed {format_size(freed_bytes)}.")
+    if kinds:
+        rows = (
+            [name, str(kind["entries"]), format_size(kind["bytes"])] for name, kind in sorted(kinds.items())
+        )
+        print_table(
+            "Kept, because they are in use or you may not delete them" if clear else "Cache",
+            ["kind", "entries", "size"],
+            rows,
+        )
+    print(f"{cache_root()} holds {format_size(held_bytes)}, and its limit is {format_size(limit_bytes)}.")

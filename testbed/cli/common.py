@@ -1,0 +1,77 @@
+"""What the commands share: common options, parsing of quantities, and output.
+
+Results go to standard output. Progress, notices and warnings go to standard error.
+"""
+
+import json
+import shlex
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from abrlab.errors import InputError
+from abrlab.testbed.console import notice as notice
+from abrlab.testbed.console import print_table as print_table
+from abrlab.testbed.console import progress_bar as progress_bar
+from abrlab.testbed.console import warn as warn
+from abrlab.units import parse_duration, parse_rate
+
+ScenarioArgument = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file (TOML).")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key, such as clients.policy=bola."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+WorkersOption = Annotated[
+    int | None, typer.Option(metavar="N", help="The number of worker processes. Default: one per core.")
+]
+ClusterOption = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address."),
+]
+_MAX_INDENTED_CHARACTERS = 100_000
+
+
+def print_json(value: object) -> None:
+    """Print JSON. Only short output is indented, because indenting is ten times slower."""
+    text = json.dumps(value, allow_nan=False)
+    print(json.dumps(value, indent=1) if len(text) < _MAX_INDENTED_CHARACTERS else text)
+
+
+def json_only(wanted: bool) -> Any:
+    """A context in which a plugin's `print` goes to standard error, to keep the JSON clean."""
+    return redirect_stdout(sys.stderr) if wanted else nullcontext()
+
+
+@contextmanager
+def resumable(out: Path) -> Iterator[None]:
+    """Wrap jobs that are stored in `out`. On Ctrl-C, tell the user how to resume them, and exit."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        notice(f"Interrupted. The finished runs are in {out}, and the same command resumes from there.")
+        raise typer.Exit(130) from None
+
+
+def announce_results(folder: Path) -> None:
+    notice(f"The results are in {folder}. To plot them, run `abrlab report {shlex.quote(str(folder))}`.")
+
+
+def seconds_of(option: str, text: str) -> float:
+    return _parsed(option, parse_duration, text)
+
+
+def rates_bps_of(option: str, text: str) -> tuple[float, ...]:
+    """Parse a comma-separated list of rates."""
+    return tuple(_parsed(option, parse_rate, rate) for rate in text.split(",") if rate.strip())
+
+
+def _parsed(option: str, parse: Callable[[str], float], text: str) -> float:
+    try:
+        return parse(text)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
