@@ -12,7 +12,7 @@ from pettingzoo.test import api_test, seed_test
 from small_cells import TABLE, fixed, small_cell, write_movie
 
 import abrlab.gym
-from abrlab.controller.planner.alone import SoloPlans
+from abrlab.controller.planner.alone import AlonePlans
 from abrlab.controller.plugins import POLICIES, load_plugin
 from abrlab.controller.policies.simple import Buffer
 from abrlab.testbed.replay.choices import load_qoe, load_rules, read_video
@@ -273,8 +273,8 @@ def test_actions_outside_the_space_are_refused_and_nothing_is_rendered(tmp_path,
 
 
 def test_a_past_episodes_plans_are_freed_without_the_garbage_collector(tmp_path, monkeypatch):
-    alive, begin = weakref.WeakSet(), SoloPlans.__init__
-    monkeypatch.setattr(SoloPlans, "__init__", lambda self, cell: alive.add(self) or begin(self, cell))
+    alive, begin = weakref.WeakSet(), AlonePlans.__init__
+    monkeypatch.setattr(AlonePlans, "__init__", lambda self, cell: alive.add(self) or begin(self, cell))
     scenario = small_cell(tmp_path, {"count": 2, "policy": "planner"}, {"scheduler": "round-robin"})
     env = gymnasium.make("abrlab/Cell-v0", scenario=scenario, viewer="a-1")
     gc.disable()
