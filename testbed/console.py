@@ -5,16 +5,18 @@ import io
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console, JustifyMethod
-from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
-from rich.progress import Progress as Bars
 from rich.table import Table
 from rich.text import Text
 
 from abrlab.progress import Progress
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bars
 
 _COLUMN_GAP = 3
 _IN_ASCII = {"−": "-", "–": "-", "±": "+/-", "×": "x", "’": "'", "…": "...", "\xa0": " "}
@@ -90,6 +92,9 @@ class _Bar:
                 notice(f"{self._label}: {min(25 * quarters, 100)}% {self._remark()}".rstrip())
             return
         if self._bars is None:
+            from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
+            from rich.progress import Progress as Bars
+
             columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
             after = (TimeRemainingColumn(), TextColumn("{task.fields[remark]}", markup=False))
             self._bars = Bars(

@@ -3,7 +3,9 @@
 Results go to standard output. Progress, notices and warnings go to standard error.
 """
 
+import gc
 import json
+import os
 import shlex
 import sys
 from collections.abc import Callable, Iterator
@@ -34,6 +36,26 @@ ClusterOption = Annotated[
     typer.Option(metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address."),
 ]
 _MAX_INDENTED_CHARACTERS = 100_000
+_BLAS_TIMEOUT = "OPENBLAS_THREAD_TIMEOUT"
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """Make the imports inside cheaper. This matters for commands whose run time is mostly start-up.
+
+    Imported modules live until the process exits, so the garbage collector need never examine them. Also,
+    the idle threads of NumPy's OpenBLAS busy-wait after it is loaded, unless it is given a short timeout.
+    """
+    timeout_is_ours = _BLAS_TIMEOUT not in os.environ
+    os.environ.setdefault(_BLAS_TIMEOUT, "20")  # 2**20 clock cycles
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        if timeout_is_ours:
+            del os.environ[_BLAS_TIMEOUT]
 
 
 def print_json(value: object) -> None:

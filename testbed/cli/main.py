@@ -10,6 +10,7 @@ import typer
 
 import abrlab
 from abrlab.errors import AbrlabError, InputError
+from abrlab.testbed.cli.common import quick_imports
 from abrlab.testbed.console import tolerate_any_encoding
 
 COMMANDS = {
@@ -70,8 +71,10 @@ def main() -> None:
     tolerate_any_encoding()
     # To start quickly, load only the command that was named. The general help and errors need all of them.
     named = [name for name in sys.argv[1:2] if name in COMMANDS]
+    with quick_imports():
+        app = build_app(named or COMMANDS)
     try:
-        build_app(named or COMMANDS)(prog_name="abrlab")
+        app(prog_name="abrlab")
     except AbrlabError as error:
         print(f"abrlab: error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -13,6 +13,7 @@ from abrlab.testbed.cli.common import (
     notice,
     print_json,
     progress_bar,
+    quick_imports,
     rates_bps_of,
     seconds_of,
     warn,
@@ -109,16 +110,17 @@ def replay(
     date_order: trace.DateOrderOption = None,
 ) -> None:
     """Play one client on each trace, under Pensieve's or Sabre's rules, and compare policies."""
-    from abrlab.media.origin.urls import is_url
-    from abrlab.testbed.experiments.compare import compare
-    from abrlab.testbed.experiments.conclusions import plural, show_comparison
-    from abrlab.testbed.experiments.trials import Study
-    from abrlab.testbed.replay.choices import load_policies, load_qoe, load_rules, read_video
-    from abrlab.testbed.replay.compare import replay_policies
-    from abrlab.testbed.replay.overlap import overlap_warnings
-    from abrlab.testbed.replay.setup import Setup
-    from abrlab.testbed.results.stored import store_replay
-    from abrlab.testbed.traces.read import read_traces, summarise_warnings
+    with quick_imports():
+        from abrlab.media.origin.urls import is_url
+        from abrlab.testbed.experiments.compare import compare
+        from abrlab.testbed.experiments.conclusions import plural, show_comparison
+        from abrlab.testbed.experiments.trials import Study
+        from abrlab.testbed.replay.choices import load_policies, load_qoe, load_rules, read_video
+        from abrlab.testbed.replay.compare import replay_policies
+        from abrlab.testbed.replay.overlap import overlap_warnings
+        from abrlab.testbed.replay.setup import Setup
+        from abrlab.testbed.results.stored import store_replay
+        from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
     options = TraceOptions(
         trace_format, time_column, rate_column, time_unit, rate_unit, interval, decimal,

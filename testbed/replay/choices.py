@@ -8,30 +8,27 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
-
 from abrlab.controller.contract import Policy
-from abrlab.controller.parameters import check_parameters
+from abrlab.controller.parameters import Parameter, check_parameters
 from abrlab.controller.plugins import POLICIES, QOE_MODELS, Plugin, load_plugin, plugin_names
 from abrlab.controller.qoe import Qoe
 from abrlab.credentials import without_credentials
 from abrlab.errors import InputError, quote, suggest
 from abrlab.media.ladder import Ladder
-from abrlab.media.manifest import open_manifest
 from abrlab.media.origin.urls import is_url
 from abrlab.media.sizes import is_mpd_with_sizes, read_sizes
 from abrlab.testbed.replay.rules import RULES, Rules
 from abrlab.units import format_rate
 
 _PARAMETER = re.compile(r"[,: ]\s*([A-Za-z_]\w*)\s*=")
-_Weight = Annotated[float, Field(ge=0, le=1e9)]
+_Weight = Annotated[float, Parameter(ge=0, le=1e9)]
 
 
 @dataclass(frozen=True)
 class Offline:
     """The best score with the future known."""
 
-    resolution_s: Annotated[float, Field(ge=0.001, le=60)] = 0.05
+    resolution_s: Annotated[float, Parameter(ge=0.001, le=60)] = 0.05
 
 
 @dataclass(frozen=True)
@@ -107,6 +104,8 @@ def read_video(
 
         content = open_origin(text, origin_hosts, hosts_key="--origin-host")
     else:
+        from abrlab.media.manifest import open_manifest
+
         try:
             content = open_manifest(path)
         except InputError:

@@ -5,20 +5,46 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from small_cells import write_cell
+from small_cells import write_cell, write_movie
 
 from abrlab.testbed.cli.main import COMMANDS, build_app
 
 ROOT = Path(__file__).parents[3]
 
 
-def test_help_loads_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "abrlab", "--help"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
-    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+HEAVY = {"aiohttp", "ffmpeg", "imageio_ffmpeg", "jinja2", "matplotlib", "numba", "scipy", "segno"}
+LIST_MODULES = """
+import atexit, sys
+from abrlab.testbed.cli.main import main
+atexit.register(lambda: print(*sys.modules, file=sys.stderr))
+main()
+"""
+
+
+def run_and_list_modules(folder, *arguments):
+    command = [sys.executable, "-c", LIST_MODULES, *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+    loaded = set(done.stderr.splitlines()[-1].split())
     assert "typer" in loaded
-    assert not loaded & {"scipy", "numba", "matplotlib", "numpy", "aiohttp"}
-    assert "..." not in done.stdout.partition("Commands:")[2]
+    return done.stdout, loaded
+
+
+def test_help_loads_nothing_heavy(tmp_path):
+    output, loaded = run_and_list_modules(tmp_path, "--help")
+    assert not loaded & {*HEAVY, "numpy", "pydantic"}
+    assert "..." not in output.partition("Commands:")[2]
+
+
+def test_replay_loads_nothing_heavy_and_no_other_command(tmp_path):
+    """NumPy reads the trace, and recent versions of Typer load pydantic to parse any command's options."""
+    write_movie(tmp_path)
+    (tmp_path / "trace.txt").write_text("0 3\n2 3\n5 1\n9 2\n")
+    inputs = ("--traces", "trace.txt", "--sizes", "movie.json")
+    output, loaded = run_and_list_modules(tmp_path, "replay", *inputs, "--policy", "bola")
+    assert "bola" in output
+    assert not loaded & {*HEAVY, "asyncio", "abrlab.media.manifest", "abrlab.testbed.scenario"}
+    commands = {module for module in COMMANDS.values() if f"abrlab.testbed.cli.{module}" in loaded}
+    assert commands == {"replay", "trace"}  # `trace` defines the options for reading traces.
 
 
 def test_every_subpackage_goes_into_the_wheel():
