@@ -1,6 +1,7 @@
 """A sweep of 5 policies × 3 schedulers × 10 seeds: its speed-up, resuming, Dask, and its memory.
 
 Needs no data. Run it on an idle machine: python benchmarks/sweep.py
+With the argument `overhead`, it measures only what the job runner adds to many short runs.
 """
 
 import json
@@ -12,6 +13,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import psutil
+
+import abrlab
+from abrlab.testbed.experiments.jobs import JobRunner
+from abrlab.testbed.experiments.runs import RunJobs
 
 CELL = """
 duration = "80s"
@@ -107,6 +112,48 @@ def peak_megabytes(out, runs):
     return peaks
 
 
+def overhead(folder, viewers, duration, batches=10, batch_size=20):
+    """CPU seconds of a search's runs in this process, and through the job runner with all that it adds.
+
+    Every run has parameters of its own, so each is checked and fingerprinted. Workers are warm.
+    """
+
+    def batch(number):
+        settings = {"clients.count": viewers, "duration": duration, "media.sizes": "movie.json"}
+        policies = ({"name": "bola", "gamma_p": 2 + number + n / batch_size} for n in range(batch_size))
+        return [
+            abrlab.load_scenario(folder / "cell.toml", settings | {"clients.policy": p}) for p in policies
+        ]
+
+    def cpu_s():
+        workers = psutil.Process().children()
+        return time.process_time() + sum(sum(worker.cpu_times()[:2]) for worker in workers)
+
+    maker, plain_s, runner_s = RunJobs(summary_only=True), [], []
+    with JobRunner(folder / f"overhead-{viewers}-{duration}", 2) as runner:
+        for number in range(1 + batches):
+            scenarios = batch(number)
+            began_s = cpu_s()
+            plain = [abrlab.run(scenario).summary["qoe"] for scenario in scenarios]
+            plain_s.append(cpu_s() - began_s)
+            outcomes = runner.run([maker.job(scenario) for scenario in scenarios])
+            assert [outcome.summary()["qoe"] for outcome in outcomes] == plain
+            runner_s.append(cpu_s() - began_s - plain_s[-1])
+    return [sum(seconds[1:]) / (batches * batch_size) for seconds in (plain_s, runner_s)]
+
+
+def print_overhead(folder):
+    kbps = [300, 750, 1200, 1850, 2850, 4300]
+    sizes_bits = [[2000 * rate for rate in kbps]] * 60
+    movie = {"segment_duration_ms": 2000, "bitrates_kbps": kbps, "segment_sizes_bits": sizes_bits}
+    (folder / "movie.json").write_text(json.dumps(movie))
+    print("| a run of | CPU ms, by itself | through the job runner | overhead |\n|---|--:|--:|--:|")
+    for viewers, duration in ((2, "20s"), (4, "60s"), (12, "80s")):
+        plain_s, runner_s = overhead(folder, viewers, duration)
+        figures = f"{1000 * plain_s:.1f} | {1000 * runner_s:.1f} | {runner_s / plain_s - 1:+.0%}"
+        print(f"| {viewers} viewers for {duration} | {figures} |", flush=True)
+
+
 def tables(out):
     return [(out / name).read_bytes() for name in ("runs.csv", "viewers.csv")]
 
@@ -115,6 +162,9 @@ def main():
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "cell.toml").write_text(CELL)
+        if sys.argv[1:] == ["overhead"]:
+            print_overhead(folder)
+            return
         sweep(folder / "warm", *GRID[:2], "--set", "duration=10s")  # Encodes the video, and compiles.
         ways = {
             "one": ("1 worker", sweep(folder / "one", *GRID, "--workers", 1)),

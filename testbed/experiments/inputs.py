@@ -8,7 +8,9 @@
 """
 
 import ast
+import builtins
 import hashlib
+import io
 import json
 import mmap
 import os
@@ -21,7 +23,7 @@ from contextlib import suppress
 from functools import cache, lru_cache
 from importlib.machinery import all_suffixes
 from importlib.metadata import version
-from importlib.util import find_spec, source_from_cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +46,8 @@ Keys = Sequence[str | int]
 READS_FILE = "reads.json"
 _PACKAGES = ("abrlab", "abrlab.media", "abrlab.controller", "abrlab.server", "abrlab.testbed")
 _LIBRARIES = ("numba", "numpy", "scipy")
+_GENERATED = (".dist-info", ".egg-info", "__pycache__", ".nbc", ".nbi")
+"""The endings of package metadata, and of Python's and numba's caches."""
 _INSTALL_FOLDERS = {"site-packages", "dist-packages"}
 
 
@@ -69,7 +73,8 @@ class Input(NamedTuple):
         if not path.is_dir():
             return _with_external_data(path) if path.is_file() else {}
         found = trace_files(path) if self.of_traces else _files_below(path)
-        return {f"{self.name}/{file.relative_to(path).as_posix()}": file for file in found}
+        name, depth = self.name, len(path.parts)
+        return {"/".join((name, *file.parts[depth:])): file for file in found}
 
     @property
     def name(self) -> str:
@@ -265,18 +270,25 @@ def _imported_names(source: bytes) -> set[str]:
 
 
 class ReadLog:
-    """Finds the files that users' plugins read in this process, through Python's audit events."""
+    """Finds the files that users' plugins read or import. Only a worker process makes one.
+
+    It wraps Python's `open` functions. An audit hook would see the same, but would slow every call of `id`.
+    """
 
     def __init__(self) -> None:
         self._read: set[str] = set()
         self._written: set[str] = set()
         self._earlier: dict[str, dict[Path, str]] = defaultdict(dict)
         """By set of plugins. An installed plugin may read a file once and keep it for later runs."""
-        sys.addaudithook(self._on_event)
+        self._modules: set[str] = set()
+        self._open, self._os_open = io.open, os.open
+        vars(builtins)["open"] = vars(io)["open"] = self._logged_open
+        vars(os)["open"] = self._logged_os_open
 
     def begin_run(self) -> None:
         self._read.clear()
         self._written.clear()
+        self._modules = set(sys.modules)
 
     def reads(self, plugins: Iterable[Plugin[Any]], folder: Path, known: Iterable[Path]) -> dict[str, str]:
         """The digest of each file read since `begin_run`, other than the `known` ones.
@@ -286,7 +298,10 @@ class ReadLog:
         own = [plugin for plugin in plugins if plugin.sources]
         if not own:
             return {}
-        files = {_source_of(os.path.abspath(path)) for path in tuple(self._read)}
+        imported = (
+            getattr(sys.modules.get(name), "__file__", None) for name in {*sys.modules} - self._modules
+        )
+        files = {Path(os.path.abspath(path)) for path in (*self._read, *imported) if isinstance(path, str)}
         files |= {file for plugin in own for file in _named_files(plugin, folder)}
         written = {Path(path).resolve() for path in tuple(self._written)}
         skipped = written | {file.resolve() for file in known}
@@ -300,10 +315,19 @@ class ReadLog:
             for file, digest in sorted(found.items())
         }
 
-    def _on_event(self, event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "open" and not isinstance(arguments[0], int):
-            writes = arguments[2] & (os.O_WRONLY | os.O_RDWR)
-            (self._written if writes else self._read).add(os.fsdecode(arguments[0]))
+    def _logged_open(self, file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
+        opened = self._open(file, mode, *arguments, **options)
+        self._note(file, writes=not set(mode).isdisjoint("wax+"))
+        return opened
+
+    def _logged_os_open(self, path: Any, flags: int, *arguments: Any, **options: Any) -> int:
+        descriptor = self._os_open(path, flags, *arguments, **options)
+        self._note(path, writes=bool(flags & (os.O_WRONLY | os.O_RDWR)))
+        return descriptor
+
+    def _note(self, file: Any, writes: bool) -> None:
+        if isinstance(file, str | bytes | os.PathLike):
+            (self._written if writes else self._read).add(os.fsdecode(file))
 
 
 def reads_changed(result: Path, folder: Path) -> bool:
@@ -320,7 +344,7 @@ def reads_changed(result: Path, folder: Path) -> bool:
 def _named_files(plugin: Plugin[Any], folder: Path) -> Iterator[Path]:
     """The files that text in the plugin's parameters or source names.
 
-    A library written in C, such as onnxruntime, opens them without an audit event.
+    A library written in C, such as onnxruntime, opens them without Python's `open`.
     """
     nodes = (node for source in plugin.sources.values() for node in _syntax_nodes(source))
     values: list[object] = [node.value for node in nodes if isinstance(node, ast.Constant)]
@@ -334,17 +358,9 @@ def _named_files(plugin: Plugin[Any], folder: Path) -> Iterator[Path]:
                     yield from _with_external_data(place / text).values()
 
 
-def _source_of(path: str) -> Path:
-    """Importing a module may open only its cached bytecode."""
-    try:
-        return Path(source_from_cache(path))
-    except ValueError:
-        return Path(path)
-
-
 def _is_users_file(file: Path) -> bool:
     installed = not _INSTALL_FOLDERS.isdisjoint(file.parts)
-    if any(part.endswith((".dist-info", ".egg-info")) for part in file.parts):
+    if any(part.endswith(_GENERATED) for part in file.parts):
         return False
     if file.suffix in all_suffixes() and (installed or file in _abrlab_files()):
         return False

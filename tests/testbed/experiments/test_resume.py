@@ -107,6 +107,8 @@ class Reader(abrlab.Policy):
         if self.how == "import":
             import outer
             return outer.RUNG
+        if self.how == "dynamic":
+            return importlib.import_module("in" + "ner").RUNG
         if self.how == "list":
             return int(self.files[0].read_text()[-1])
         if self.how == "onnx":
@@ -117,14 +119,14 @@ class Reader(abrlab.Policy):
 """
 
 
-@pytest.mark.parametrize("how", ["import", "list", "onnx", "open"])
+@pytest.mark.parametrize("how", ["import", "dynamic", "list", "onnx", "open"])
 def test_whatever_a_plugin_reads_is_checked_before_its_run_is_reused(tmp_path, monkeypatch, how):
     (library := tmp_path / "library").mkdir()
     (library / "outer.py").write_text("from inner import RUNG")
     monkeypatch.syspath_prepend(library)
     monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
     (tmp_path / "reader.py").write_text(READERS)
-    changed = library / "inner.py" if how == "import" else tmp_path / "rung-4.txt"
+    changed = library / "inner.py" if how in ("import", "dynamic") else tmp_path / "rung-4.txt"
     policy = {"name": "reader.py:Reader", "how": how, "files": [str(changed)] * (how == "list")}
     scenario, out = small_cell(tmp_path, {"policy": policy}), tmp_path / "out"
     for rung, stored in ((1, 1), (2, 2), (1, 2)):
