@@ -24,9 +24,9 @@ _LADDERS_KBPS = (
 _VIDEOS = [(ladder, segment_s) for ladder in _LADDERS_KBPS for segment_s in (1, 2, 4)]
 _VIDEO_S = 120
 _GOODPUT_SHARES = {"clean": 1.0, "bursty": 0.91, "interference": 0.87, "walking": 0.66, "tunnels": 0.83}
-"""What each profile leaves of a link's rate, on average."""
+"""The mean goodput under each profile, as a share of the link's rate."""
 _WIFI_KBPS = {"n": 45_000, "ac": 48_000, "ax": 65_000}
-"""About what a cell of the drawn distances carries, with no neighbours."""
+"""The approximate capacity of a cell at the drawn distances, with no neighbours."""
 
 Table = dict[str, Any]
 
@@ -94,7 +94,7 @@ class Draft:
     folder: Path
     video: int
     share_kbps: float
-    """What an equal share of the airtime buys."""
+    """The rate that an equal share of the airtime gives."""
 
 
 def ordinary(draw: Random, folder: Path) -> Draft:
@@ -105,7 +105,7 @@ def ordinary(draw: Random, folder: Path) -> Draft:
     links = draw.choice(["steady", "steady", "fading", "mixed"])
     buffer_s = max(draw.choice([8, 12, 20, 30, 60]), 3 * segment_s)
     loops, churn = draw.random() < 0.5, draw.random() < 0.4
-    # An equal share of the airtime buys from a little over the lowest rung to about the highest.
+    # An equal share of the airtime gives from a little over the lowest rung to about the highest.
     share_kbps = math.exp(draw.uniform(math.log(1.6 * kbps[0]), math.log(1.1 * kbps[-1])))
     # A stalled second costs at least what a segment of the top rung is worth.
     penalties = {"lin": max(4.3, kbps[-1] / 1000), "log": max(2.66, round(math.log(kbps[-1] / kbps[0]), 2))}
@@ -148,7 +148,7 @@ def ordinary(draw: Random, folder: Path) -> Draft:
 
 
 def _wifi(draft: Draft, draw: Random) -> None:
-    """Stations that sit or walk, beside busy neighbours. As many come as get the drawn share."""
+    """Wi-Fi stations that sit or walk, with busy neighbours. Their number keeps the drawn `share_kbps`."""
     standard = draw.choice(list(_WIFI_KBPS))
     fitting = _WIFI_KBPS[standard] / draft.share_kbps
     neighbours = draw.choice([n for n in (0, 1, 3, 5) if 2 <= fitting / (n + 1) <= 30] or [5])
@@ -197,13 +197,13 @@ def _traffic(draft: Draft, draw: Random) -> None:
 
 
 def _backhaul(draft: Draft, draw: Random) -> None:
-    """A wire that carries less than the air, or about as much."""
+    """A backhaul that is slower than the radio, or about as fast."""
     share = draft.traits["backhaul_share"] = draw.choice([0.7, 0.85, 1.1])
     draft.top["backhaul.rate"] = f"{round(share * draft.share_kbps * draft.traits['viewers'])}kbit"
 
 
 def _habits(draft: Draft, draw: Random) -> None:
-    """Players that hold video before they play, and may fetch audio and give up downloads."""
+    """Players with start-up and resume buffers, which may fetch audio and abandon downloads."""
     held = f"{draw.choice([2, 4])}s"
     habits = {"startup_buffer": held, "audio": draw.random() < 0.6, "abandon": draw.random() < 0.6}
     for group in draft.groups[:2]:

@@ -180,7 +180,7 @@ def _download(source: Publication) -> dict[str, dict[str, bytes]]:
                     raise RunError(f"{url} is far larger than the data that it should hold; {_BY_HAND}")
                 if file := archive.extractfile(member):
                     files[path.name] = file.read()
-            unzipped.read(2**20)  # tarfile can take a cut for the end, but gzip checks its trailer.
+            unzipped.read(2**20)  # tarfile can miss a truncated download, but gzip checks its trailer.
     except (OSError, EOFError, HTTPException, tarfile.TarError, zlib.error) as error:
         raise RunError(f"cannot fetch {url} ({error}); try again, or work offline: {_BY_HAND}") from None
     return folders

@@ -36,12 +36,12 @@ class MeanRates(Coordinator):
 
 @dataclass
 class Share(Policy):
-    """Spends a multiple of its equal share of the link's mean rate; the fuller the buffer, the larger."""
+    """Picks the rung for a multiple of the viewer's equal share. The multiple grows with the buffer."""
 
     low: float = 0.7
-    """The multiple on an empty buffer."""
+    """The multiple when the buffer is empty."""
     high: float = 2.3
-    """And on a full one."""
+    """The multiple when the buffer is full."""
     hold: float = 0.4
     """How far the budget may stray before the rung changes."""
     skew: float = 0.0
@@ -67,12 +67,12 @@ class Share(Policy):
 
 @dataclass
 class Peaks(Scheduler):
-    """Serves whoever is furthest above its own mean rate, leaning to short buffers."""
+    """Serves the viewer whose rate is furthest above its own mean, and favours short buffers."""
 
     tilt: float = 0.3
     """From 0, fair to all links, to 1, the fastest first."""
     slope: float = 1.0
-    """The lean to short buffers."""
+    """How strongly short buffers are favoured."""
 
     def prepare(self, cell: Cell) -> None:
         self._means = cell.shared(MeanRates)

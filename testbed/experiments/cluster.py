@@ -28,7 +28,7 @@ _COUNT_EVERY_S = 1.0
 Files = dict[str, bytes]
 
 _workers = Workers()
-"""Those of the Dask worker that imports this module."""
+"""The processes of the Dask worker that imports this module."""
 
 
 def run_remotely(request: Request, names: Sequence[str], code: str, *packed: Files) -> Failure | Files:
@@ -57,7 +57,7 @@ def release_idle() -> None:
 
 
 def _silence_dask() -> ExitStack:
-    """Until the result is closed. Dask logs tracebacks for errors that are handled here."""
+    """Hide Dask's log, which has tracebacks for errors that are handled here. Close the result to undo it."""
     restore = ExitStack()
     for log in map(logging.getLogger, ("distributed", "distributed.client")):
         restore.callback(log.setLevel, log.level)
@@ -131,7 +131,7 @@ class ClusterPool(Pool):
             packed = one.packed()
             if one.has_changed():
                 raise InputError(f"{one.path} changed during the runs; give the same command again")
-            with warnings.catch_warnings(action="ignore"):  # that the graph is large
+            with warnings.catch_warnings(action="ignore"):  # Dask warns that the graph is large.
                 self._sent[digest] = self._client.submit(partial(dict, packed), key=f"abrlab-input-{digest}")
         return self._sent[digest]
 

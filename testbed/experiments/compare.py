@@ -184,13 +184,13 @@ class Comparison:
 
     trials: list[Trial]
     factors: list[str]
-    """Those that make an arm."""
+    """The settings whose values tell the arms apart."""
     conditions: list[str]
     failed_runs: int = 0
     repeats: int = 1
     """How many such comparisons are shown together, which multiplies the number of tests."""
     other_scales: Sequence[str] = ()
-    """Those of the study's other runs, which are ranked separately."""
+    """The scales of the study's other runs, which are ranked separately."""
 
     @cached_property
     def scale_conflict(self) -> list[str]:
@@ -250,27 +250,21 @@ class Comparison:
         return {name: difference for name, difference in found.items() if difference}
 
     @cached_property
-    def _p_values(self) -> dict[frozenset[Arm], float]:
-        """Of the pairs that are tested, before correction.
-
-        In a bench these are the user's policies against everything else. Otherwise the best arm is picked
-        after the fact, so all pairs count.
-        """
-        if self.is_bench:
-            pairs = [(a, b) for a, b in combinations(self.arms, 2) if "policy" in (a.role, b.role)]
-        else:
-            best, *others = self.ranked or self.arms[:1]
-            pairs = [*((arm, best) for arm in others), *combinations(others[:_MOST_CROSSED], 2)]
-        found = {frozenset((a, b)): a.against(b) for a, b in pairs}
-        return {pair: d.estimate.p_value for pair, d in found.items() if d and d.estimate.margin is not None}
-
-    @cached_property
     def _corrected(self) -> dict[frozenset[Arm], float]:
-        return dict(zip(self._p_values, holm([*self._p_values.values()], self.test_count), strict=True))
+        """The p-values of the pairs that are tested, after Holm's correction."""
+        if self.is_bench:
+            # The user's policies against everything else, and apart from that the rivals against their best.
+            rivals = [arm for arm in self.with_role("baseline", "published") if arm is not self.reference]
+            own = (pair for pair in combinations(self.arms, 2) if "policy" in (pair[0].role, pair[1].role))
+            return _holm_of(own) | _holm_of((arm, self.reference) for arm in rivals)
+        # The best arm is picked after the fact, so all pairs count.
+        best, *others = self.ranked or self.arms[:1]
+        pairs = [*((arm, best) for arm in others), *combinations(others[:_MOST_CROSSED], 2)]
+        return _holm_of(pairs, self.pair_count)
 
     @property
-    def test_count(self) -> int:
-        return len(self._p_values) if self.is_bench else self.repeats * comb(len(self.ranked), 2)
+    def pair_count(self) -> int:
+        return self.repeats * comb(len(self.ranked), 2)
 
     @property
     def scale(self) -> str:
@@ -295,6 +289,13 @@ class Comparison:
             label(self.conditions, condition): Comparison(trials, self.factors, [], repeats=len(parts))
             for condition, trials in parts.items()
         }
+
+
+def _holm_of(pairs: Iterable[tuple[Arm, Arm]], count: int = 0) -> dict[frozenset[Arm], float]:
+    """Corrected for `count` tests, or by default for as many of the pairs as have an interval."""
+    found = {frozenset((a, b)): a.against(b) for a, b in pairs}
+    p_values = {pair: d.estimate.p_value for pair, d in found.items() if d and d.estimate.margin is not None}
+    return dict(zip(p_values, holm([*p_values.values()], count or len(p_values)), strict=True))
 
 
 def compare(study: Study) -> list[Comparison]:

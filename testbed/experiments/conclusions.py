@@ -129,7 +129,7 @@ def _best_against_second(comparison: Comparison, best: Arm, rivals: list[Arm]) -
         share = "all the" if won else f"{beaten or 'none'} of the {len(rivals)}"
         details.append(
             f"{best.label} is significantly ahead of {share} other arms, after Holm’s correction for "
-            f"{comparison.test_count:,} comparisons."
+            f"{comparison.pair_count:,} comparisons."
         )
     if _is_behind(gap):
         outcome = f"{'wins' if won else 'leads'}, by {gain:.3f} ± {margin:.3f} QoE"
@@ -164,10 +164,11 @@ def _own_against_rivals(sets: Sequence[Comparison], failed_runs: int) -> Conclus
     """How each of the user's policies compares with the best baseline and the best published score."""
     if failed_runs:
         return _failed(failed_runs, "Scores are over the cells or traces that every scored policy finished.")
-    policies = sets[0].with_role("policy")
-    sentences = [sentence for policy in policies for sentence in _against_rivals(policy.label, sets)]
+    sentences = [sentence for label in own_labels(sets) for sentence in _against_rivals(label, sets)]
     if not sentences:  # There are no rivals.
-        sentences = [f"{one.label} scores a QoE of {one.measure():.3f}" for one in policies]
+        sentences = [
+            f"{one.label} scores a QoE of {one.measure():.3f}" for one in sets[0].with_role("policy")
+        ]
     return Conclusion(sentences[0], [f"{sentence}." for sentence in sentences[1:]])
 
 
@@ -178,7 +179,10 @@ def _against_rivals(label: str, sets: Sequence[Comparison]) -> Iterator[str]:
         if len(found) == 1:
             [(one, best, gap)] = found
             name = best.label.removesuffix(" (published)")
-            yield f"{label} is {relations[0]} the best {noun}, {name}: {gap.estimate:+z{_digits(one)}}"
+            lead = f"{gap.estimate:+z{_digits(one)}}"
+            if gap.estimate.significant and not gap.significant:
+                lead += ", which is not significant after correcting for the number of comparisons"
+            yield f"{label} is {relations[0]} the best {noun}, {name}: {lead}"
         elif found:
             words = sorted(set(relations), key=lambda word: (-relations.count(word), word))
             first, *others = (f"{word} {{}} on {relations.count(word)}" for word in words)
@@ -272,7 +276,7 @@ def bench_tables(stored: Row, sets: Sequence[Comparison]) -> Iterator[Table]:
 
 
 def own_labels(sets: Sequence[Comparison]) -> list[str]:
-    """Those of the user's policies in a bench."""
+    """The labels of the user's policies in a bench."""
     return list(dict.fromkeys(arm.label for one in sets for arm in one.with_role("policy")))
 
 

@@ -76,12 +76,12 @@ class Study:
 
     trials: list[Trial] = field(default_factory=list)
     warnings: Counter[str] = field(default_factory=Counter)
-    """Each with the number of runs that it concerns."""
+    """Each warning, with the number of runs that gave it."""
     failures: list[tuple[str, str]] = field(default_factory=list)
     """(which run, its cause)."""
     commands: list[str] = field(default_factory=list)
     benches: list[Row] = field(default_factory=list)
-    """Each one's `bench.json`."""
+    """The contents of each `bench.json`."""
     _described: dict[str, Row] = field(default_factory=dict)
 
     def add_sweep(self, sweep: Sweep) -> None:
@@ -256,7 +256,7 @@ def bench_trials(suite: str, one: Row) -> list[Trial]:
                 logged = one.get("published_samples", {}).get(name)
                 label, samples = f"{name} (published)", {"qoe": logged} if logged else {}
             else:
-                label, samples = name, one["samples"][name]
+                label, samples = name, {"qoe": one["samples"][name]["qoe"]} | one["samples"][name]
             rows = [
                 {"name": item} | dict(zip(samples, values, strict=True))
                 for item, *values in (zip(items, *samples.values(), strict=True) if samples else ())
@@ -277,7 +277,8 @@ def bench_trials(suite: str, one: Row) -> list[Trial]:
                     role=role,
                     item="cell" if suite == "cells" else "trace",
                     stored_leads={
-                        to: Estimate(d["mean"], d["margin"], len(items)) for to, d in against.items()
+                        to: Estimate(float(d["mean"]), d["margin"] and float(d["margin"]), len(items))
+                        for to, d in against.items()
                     },
                 )
             )

@@ -224,7 +224,7 @@ def _quantities(values: Sequence[str]) -> tuple[str, list[float]] | None:
 
 
 def group_names(arms: Sequence[Arm], *, scored: bool) -> list[str]:
-    """Those of viewers, or else those of other traffic."""
+    """The groups of viewers if `scored`, or else the groups of other traffic."""
     groups = (group for arm in arms for trial in arm.counted for group in trial.groups.items())
     return list(dict.fromkeys(name for name, figures in groups if ("qoe" in figures) == scored))
 

@@ -27,7 +27,7 @@ _NOT_FETCHING = "#e4e7eb"
 _MOST_CASES = 24
 _WAITING = (0.87, 0.87, 0.87, 1.0)
 _NARROWEST_LABELLED = 0.07
-"""Of the strip's length."""
+"""The narrowest bar that gets a label, as a share of the axis."""
 
 
 def predicted_arms(comparison: Comparison) -> list[LabelledArm]:

@@ -83,7 +83,7 @@ def _band(axes: Axes, times_s: Array, values: Array, colour: str, y_label: str) 
 
 
 def replayed_rungs(traces: Sequence[Row], bitrates_kbps: Sequence[float]) -> Figure:
-    """A replay keeps each segment's rung, and no clock."""
+    """Each trace's rungs by segment, since a replay stores no times."""
     traces = _spread(sorted(traces, key=lambda row: -row["qoe"]))
     colours = rung_colours(len(bitrates_kbps))
     rungs = np.array([row["rungs"] for row in traces])

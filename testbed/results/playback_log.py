@@ -29,7 +29,7 @@ def set_play_times(received: list[Received], plays_s: Sequence[float]) -> None:
 
 @dataclass
 class PlaybackLog:
-    """It may run past the viewer's end, where scoring cuts it."""
+    """It may run past the time that the viewer left. Scoring ignores that part."""
 
     measured_by: MeasuredBy
     received: list[Received] = field(default_factory=list)

@@ -43,7 +43,7 @@ class Recorder:
         self._clients: deque[Figures] = deque()
         self._background: deque[Figures] = deque()
         self._unplayed_rows: dict[Station, list[tuple[object, ...]]] = {}
-        """Of segments whose time to play is not yet known."""
+        """The table rows of segments whose play time is not yet known."""
         self._sampled = (0.0, 0.0, 0.0)
         """The time, airtime and energy at the last sample."""
         cell, scenario = experiment.cell, experiment.scenario
@@ -274,7 +274,7 @@ def _describe(ladder: Ladder) -> dict[str, Any]:
 
 
 def _log_of(station: Station, measured_by: MeasuredBy) -> PlaybackLog:
-    """Its segments are in the scorecard."""
+    """A log without segments, which the viewer's scorecard already has."""
     return PlaybackLog(
         measured_by, [], station.client.player.stalls_until(NEVER_S), station.client.player.finished_s
     )

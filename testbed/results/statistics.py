@@ -53,7 +53,7 @@ def mean_interval(values: Iterable[float]) -> Estimate:
 
 
 def paired_difference(values: Iterable[float], others: Iterable[float]) -> Estimate:
-    """The mean of `values` less `others`, measured on the same traces or seeds in the same order."""
+    """The mean of `values` minus `others`, measured on the same traces or seeds in the same order."""
     return mean_interval(value - other for value, other in zip(values, others, strict=True))
 
 

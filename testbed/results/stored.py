@@ -179,4 +179,27 @@ def _is_valid_replay(stored: dict[str, Any]) -> bool:
 def read_bench(folder: Path) -> dict[str, Any]:
     if not (folder / BENCH_FILE).exists():
         raise InputError(f"{folder}: this bench has not finished; its `abrlab bench` command resumes it")
-    return read_versioned(folder / BENCH_FILE, BENCH_FORMAT, BENCH_VERSION)
+    stored = read_versioned(folder / BENCH_FILE, BENCH_FORMAT, BENCH_VERSION)
+    if not _is_valid_bench(stored):
+        raise InputError(f"{folder / BENCH_FILE}: parts of it are missing or damaged; run the bench again")
+    return stored
+
+
+def _is_valid_bench(stored: dict[str, Any]) -> bool:
+    """The scores themselves are checked when they are compared."""
+    try:
+        texts = [
+            stored["suite"],
+            stored.get("caption", ""),
+            *stored.get("credits", ()),
+            *stored["rivals"].values(),
+        ]
+        texts += [failure["error"] for failure in stored.get("failures", ())]
+        leads = [its for one in stored["sets"] for its in one["leads"].values()]
+        return (
+            all(isinstance(text, str) for text in texts)
+            and all(its and all(abs(lead) < 1e300 for lead in its) for its in leads)
+            and bool(stored.get("failures") or any(one["scores"] and one["items"] for one in stored["sets"]))
+        )
+    except (KeyError, TypeError, AttributeError):
+        return False

@@ -272,7 +272,9 @@ def test_an_older_bench_keeps_its_interval_against_a_published_score():
     )
 
 
-@pytest.mark.parametrize("damage", [{"sets": [{}]}, {"sets": 3}, {"version": 2}, {"failures": [1]}])
+@pytest.mark.parametrize(
+    "damage", [{"sets": [{}]}, {"sets": 3}, {"version": 2}, {"failures": [1]}, {"rivals": 1}]
+)
 def test_a_damaged_or_newer_bench_is_refused(tmp_path, damage):
     (tmp_path / "bench.json").write_text(json.dumps(stored_bench("ours", [2, 6, 10]) | damage))
     with pytest.raises(abrlab.InputError, match=r"damaged|upgrade"):
