@@ -62,7 +62,13 @@ def sweep(
 ) -> None:
     """Run every combination of scenarios, values and seeds. Repeat the command to resume."""
     from abrlab.testbed.experiments.compare import compare
-    from abrlab.testbed.experiments.conclusions import comparison_json, plural, show_comparison, show_failures
+    from abrlab.testbed.experiments.conclusions import (
+        comparison_json,
+        plural,
+        show_comparison,
+        show_failures,
+        show_table,
+    )
     from abrlab.testbed.experiments.grid import parse_vary, read_grid
     from abrlab.testbed.experiments.sweep import folder_for, run_sweep
     from abrlab.testbed.experiments.trials import Study
@@ -93,6 +99,8 @@ def sweep(
     else:
         for comparison in comparisons:
             show_comparison(comparison, f"{comparison.scale}: {plural(len(comparison.trials), 'run')}")
+        if table := study.link_table():
+            show_table(table)
     warn(f"{text} ({plural(runs, 'run')})" for text, runs in study.warnings.most_common(_MAX_WARNINGS))
     show_failures(study.failures)
     announce_results(out)

@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,7 +27,7 @@ from abrlab.testbed.results.stored import (
     read_bench,
     read_replay,
 )
-from abrlab.testbed.results.tables import Row, by_group, describe_run, format_value
+from abrlab.testbed.results.tables import Row, Table, by_group, describe_run, format_settings, format_value
 
 MEANS = (
     "qoe", "qoe_quality", "qoe_stalls", "qoe_switches", "mean_bitrate_kbps", "stall_seconds", "stall_count",
@@ -82,6 +82,8 @@ class Study:
     commands: list[str] = field(default_factory=list)
     benches: list[Row] = field(default_factory=list)
     """The contents of each `bench.json`."""
+    link_rates: dict[tuple[str, str], list[float]] = field(default_factory=lambda: defaultdict(list))
+    """From runs without viewers: each client's kbit/s, by the run's settings and the client's group."""
     _described: dict[str, Row] = field(default_factory=dict)
 
     def add_sweep(self, sweep: Sweep) -> None:
@@ -119,12 +121,25 @@ class Study:
             where = failure["item"] if stored["suite"] == "cells" else f"{failure['set']} {failure['item']}"
             self.failures.append((f"{where} policy={failure['policy']}", failure["error"]))
 
+    def link_table(self) -> Table | None:
+        """What the clients got in cells that have no video."""
+        rows = [
+            [*names, *(f"{kbps:,.0f}" for kbps in (fmean(rates), min(rates), max(rates)))]
+            for names, rates in self.link_rates.items()
+        ]
+        header = ["run", "group", "mean kbit/s", "least", "most"]
+        return Table("Rates without video", header, rows, "Over clients and seeds.", 2) if rows else None
+
     def _add(self, result: Result, scenario: str, settings: Row) -> None:
         summary, folder = result.summary, result.folder or Path()
         clients = summary["clients"]
         self.warnings.update(map(str, summary["warnings"]))
         if not clients:
-            self.warnings[f"The run in {folder} scored no viewer, so it is left out."] += 1
+            for client in summary.get("background", ()):
+                run = f"{scenario} {format_settings(settings)}".strip()
+                self.link_rates[run, client["group"]].append(client["mean_rate_kbps"])
+            if not summary.get("background"):
+                self.warnings[f"The run in {folder} scored no viewer, so it is left out."] += 1
             return
         if any(client.get("estimated") for client in clients):
             self.warnings["Some players report no buffer, so their stalls and QoE are estimated."] += 1

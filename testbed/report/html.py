@@ -89,6 +89,9 @@ def write_study(study: Study, out: Path, export: Path | None = None) -> Path:
         for stored, sets in benches:
             parts.append(_Part(conclude_bench(stored, sets), [f"bench {stored['suite']}"], next(prefixes)))
             parts[-1].add(bench_items(stored, sets), export)
+    if table := study.link_table():
+        parts.append(_Part(Conclusion("No client watched video, so there is no QoE.", []), [], "links-"))
+        parts[-1].add([("Rates", table)], export)
     if export:
         export_tables([*comparisons, *(one for _, sets in benches for one in sets)], export)
     tables = [table for bench in benches for table in bench_tables(*bench)]

@@ -1,6 +1,7 @@
 """Cells as people have them: several videos and screens, arrivals, other traffic and a shared backhaul."""
 
 import json
+import re
 from statistics import fmean
 
 import pytest
@@ -231,4 +232,7 @@ def test_bulk_clients_alone_run_over_http_and_are_reported(folder, cli):
     assert "there is no QoE" in cli("run", cell, "--out", "probe").stdout
     (probe,) = abrlab.load_result(folder / "probe").summary["background"]
     assert 4000 < probe["mean_rate_kbps"] <= 8000
-    assert "probe" in abrlab.report(folder / "probe").read_text(encoding="utf-8")
+    page = abrlab.report(folder / "probe").read_text(encoding="utf-8")
+    assert f"{probe['mean_rate_kbps']:,.0f}" in page
+    swept = cli("sweep", cell, "--vary", "clients.rate=1mbit,2mbit", "--workers", 1).stdout
+    assert re.search(r"clients.rate=2mbit +probe +2,000", swept)
