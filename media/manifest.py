@@ -17,7 +17,7 @@ from abrlab.media.formats.dash_reader import read_dash
 from abrlab.media.ladder import Ladder
 from abrlab.media.presentation import Audio, Presentation, Track, Tracks
 from abrlab.media.repackage import ServedTrack, served_audio
-from abrlab.media.sizes import is_mpd_with_sizes
+from abrlab.media.sizes import is_mpd_with_sizes, vmaf_rows
 from abrlab.media.store import MediaFolder, MediaStore
 from abrlab.storage import read_versioned, write_json
 from abrlab.textfile import read_text
@@ -187,13 +187,4 @@ def _with_stored_scores(ladder: Ladder, folder: MediaFolder) -> Ladder | None:
         return None
     if (scores := stored.get("vmaf")) is None:
         return ladder
-    if not _is_list(scores, ladder.segment_count) or not all(
-        _is_list(row, ladder.rung_count) and all(type(x) in (int, float) and 0 <= x <= 100 for x in row)
-        for row in scores
-    ):
-        raise InputError(f"{file.path}: vmaf must hold a score from 0 to 100 for each segment and rung")
-    return replace(ladder, vmaf=tuple(tuple(map(float, row)) for row in scores))
-
-
-def _is_list(value: object, length: int) -> bool:
-    return isinstance(value, list) and len(value) == length
+    return replace(ladder, vmaf=tuple(map(tuple, vmaf_rows(scores, f"{file.path}: vmaf", ladder))))

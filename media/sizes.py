@@ -132,7 +132,7 @@ def _read_sabre(path: Path, text: str) -> Ladder:
     ladder = _ladder(path, [rates_kbps[rung] * 1000 for rung in order], segment_ms / 1000, rows)
     if "segment_vmaf" not in movie:
         return ladder
-    scores = _vmaf_rows(movie["segment_vmaf"], f"{path}: segment_vmaf", ladder)
+    scores = vmaf_rows(movie["segment_vmaf"], f"{path}: segment_vmaf", ladder)
     return replace(ladder, vmaf=tuple(tuple(row[rung] for rung in order) for row in scores))
 
 
@@ -154,7 +154,8 @@ def _sabre_bits(value: object, where: str, rungs: int) -> list[float]:
     return bits
 
 
-def _vmaf_rows(value: object, where: str, ladder: Ladder) -> list[list[float]]:
+def vmaf_rows(value: object, where: str, ladder: Ladder) -> list[list[float]]:
+    """Scores from JSON, by segment and then rung, checked against the ladder's shape."""
     if not isinstance(value, list) or len(value) != ladder.segment_count:
         raise InputError(f"{where} must be a list with a row for each of the {ladder.segment_count} segments")
     for segment, row in enumerate(value):

@@ -307,7 +307,7 @@ def test_a_stored_ladder_of_version_1_gives_its_scores(opened, tmp_path):
     assert scores(format="another tool's") is None
     with pytest.raises(InputError, match="upgrade abrlab"):
         scores(version=2)
-    with pytest.raises(InputError, match="a score from 0 to 100"):
+    with pytest.raises(InputError, match=r"vmaf\[2\] must be 1 numbers from 0 to 100"):
         scores(vmaf=[[1], [2], ["3"]])
 
 
