@@ -27,16 +27,7 @@ from abrlab.controller.schedulers.baselines import FairQueue
 
 _SAMPLE_S = 0.2
 _SWITCH_MEMORY_S = 30.0
-
 _CATCH_UP_S = 0.1
-
-
-@dataclass(frozen=True)
-class Settings:
-    period_s: float = 10.0
-    memory_s: float = 10.0
-    load: float = 0.85
-    switch_weight: float = 0.1
 
 
 class Options(NamedTuple):
@@ -94,7 +85,8 @@ class Allocation(Coordinator):
 
     def __init__(self, cell: Cell) -> None:
         super().__init__(cell)
-        self.settings = Settings()
+        self.settings = AvisScheduler()
+        """Its parameters are the scheduler's. Under another scheduler, the defaults apply."""
         self.grants = defaultdict(Grant, {viewer: Grant() for viewer in cell.viewers})
         self._utilities = {group: Objective(cell, group).typical_utilities() for group in cell.groups}
         self._sample_at_s = self._allocate_at_s = -math.inf
@@ -192,22 +184,18 @@ class AvisScheduler(Scheduler):
 
     works_with = (Allocation,)
 
-    period_s: Annotated[float, Parameter("The time between allocations.", gt=0, search=(0.5, 20))] = (
-        Settings.period_s
-    )
+    period_s: Annotated[float, Parameter("The time between allocations.", gt=0, search=(0.5, 20))] = 10.0
     memory_s: Annotated[
         float, Parameter("The time over which a link's rate is averaged.", gt=0, search=(0.5, 100))
-    ] = Settings.memory_s
-    load: Annotated[float, Parameter("The share of the airtime to allot.", gt=0, search=(0.5, 1.4))] = (
-        Settings.load
-    )
+    ] = 10.0
+    load: Annotated[float, Parameter("The share of the airtime to allot.", gt=0, search=(0.5, 1.4))] = 0.85
     switch_weight: Annotated[
         float, Parameter("A switch's cost, in steps of the ladder.", ge=0, search=(0.01, 3))
-    ] = Settings.switch_weight
+    ] = 0.1
 
     def prepare(self, cell: Cell) -> None:
         self._cell, self._allocation, self._queue = cell, cell.shared(Allocation), cell.shared(FairQueue)
-        self._allocation.settings = Settings(self.period_s, self.memory_s, self.load, self.switch_weight)
+        self._allocation.settings = self
         self._held_until_s: WeakKeyDictionary[Viewer, float] = WeakKeyDictionary()
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> list[Viewer]:

@@ -115,7 +115,7 @@ class Prices(Coordinator):
         self._airtime_upgrades: list[Upgrade] = []
         self._power_upgrades: list[Upgrade] = []
         self._now_s, self._next_round_s, self._priced_s = 0.0, -math.inf, 0.0
-        self._unweighted_rounds = 0
+        self._scheduler, self._unweighted_rounds = cell.scheduler, 0
         self._video_share = 1.0
         """Of the airtime. The rest is set aside for bulk downloads."""
         self._backhaul_part = 0.5
@@ -174,8 +174,10 @@ class Prices(Coordinator):
 
     def update(self, now_s: float) -> None:
         cell, self._now_s = self.cell, now_s
-        if self.airtime.price and not self.schedules(cell):  # The scheduler was swapped.
-            self.airtime.price = cell.airtime_price = 0.0
+        if cell.scheduler != self._scheduler:  # It was swapped.
+            self._scheduler = cell.scheduler
+            if self.airtime.price and not self.schedules(cell):
+                self.airtime.price = cell.airtime_price = 0.0
         is_due = now_s > self._next_round_s - 1e-9 and not self._unplanned
         if is_due and (self.prices_airtime() or cell.power_budget is not None):
             self._next_round_s = now_s + self._parameters.period_s

@@ -93,10 +93,9 @@ class SharedPlan:
     """One viewer's plan. `update` renews it once a period. `best_rung` and `urgency` apply it at any time."""
 
     __slots__ = (
-        "_airtime", "_airtimes", "_cell", "_counted_s", "_demands_bps", "_earned", "_fetched",
-        "_last_utility", "_lowest_airtime", "_lowest_value", "_observed_s", "_payback_segments", "_power",
-        "_powers", "_segment_s", "_speeds", "_stall_penalty", "_summary", "_usable_rungs", "_values",
-        "_weights",
+        "_airtime", "_airtimes", "_bitrates_bps", "_cell", "_counted_s", "_earned", "_fetched",
+        "_last_utility", "_need", "_observed_s", "_payback_segments", "_power", "_powers", "_segment_s",
+        "_speeds", "_stall_penalty", "_summary", "_urgency_terms", "_usable_rungs", "_values", "_weights",
         "above_peers", "airtime_load", "is_steered", "link", "link_bps", "parameters", "power_load",
         "projection", "quality", "rate_bps", "surplus", "target_s", "video", "viewer", "waited_s",
         "weight_exponent", "weight_scale",
@@ -185,8 +184,13 @@ class SharedPlan:
         if viewer.history and viewer.history[-1].finished_s > self._counted_s:
             self._count_new_downloads()
         self._set_values(utilities, need * weight, left_s)
-        self._set_costs([need * bitrate_bps for bitrate_bps in bitrates_bps])
-        self._lowest_value, self._lowest_airtime = self._values[0], self._airtimes[0]
+        self._set_costs(bitrates_bps, need)
+        common = summary.parameters
+        # Kept together, as `urgency` reads them in every slot.
+        self._urgency_terms = (
+            self.target_s, self.target_s + segment_s, common.shortfall_urgency, common.stall_urgency,
+            common.stall_urgency_segments * segment_s, self._airtimes[0], self._values[0],
+        )  # fmt: skip
 
     def _count_new_downloads(self) -> None:
         history, summary = self.viewer.history, self._summary
@@ -232,13 +236,13 @@ class SharedPlan:
             below, lower = utility, projections[rung]
         self._values, self._weights = values, weights
 
-    def _set_costs(self, demands_bps: list[float]) -> None:
+    def _set_costs(self, bitrates_bps: list[float], need: float) -> None:
         """a(r). Under a power budget, each rung gets the cheapest power level that can carry it."""
-        rate_bps, usable = self.rate_bps, len(demands_bps)
-        self._demands_bps = demands_bps
-        self._airtimes = airtimes = [demand_bps / rate_bps for demand_bps in demands_bps]
+        rate_bps, usable = self.rate_bps, len(bitrates_bps)
+        self._bitrates_bps, self._need = bitrates_bps, need
+        self._airtimes = airtimes = [need * bitrate_bps / rate_bps for bitrate_bps in bitrates_bps]
         most_bps = self.link_bps if self.link_bps < self._summary.backhaul_bps else self._summary.backhaul_bps
-        while usable > 1 and demands_bps[usable - 1] > most_bps:
+        while usable > 1 and need * bitrates_bps[usable - 1] > most_bps:
             usable -= 1
         self._usable_rungs = usable
         if self._cell.power_budget is None:
@@ -291,7 +295,7 @@ class SharedPlan:
         A new viewer counts for an equal share. So does one that cannot afford even the lowest rung.
         """
         airtime, power = self._airtime, self._power
-        if self.viewer.last_rung is None or self._lowest_value < 1.01 * airtime.price * self._lowest_airtime:
+        if self.viewer.last_rung is None or self._values[0] < 1.01 * airtime.price * self._airtimes[0]:
             count = max(len(self._cell.viewers), 1)
             own_airtime = min(airtime.supply / count, 1.0)
             own_power = min(power.supply / count, self._powers[-1])
@@ -304,11 +308,12 @@ class SharedPlan:
 
     def demand_bps(self) -> float:
         """The rate that it needs on its present rung."""
-        return self._demands_bps[self._present_rung()]
+        return self._need * self._bitrates_bps[self._present_rung()]
 
     def planned_airtime_s(self, size_bytes: float) -> float:
         """The airtime that the plan allows for sending that much."""
-        return 8 * size_bytes / (self.rate_bps * self._speeds[self._present_rung()])
+        speed = 1.0 if self._cell.power_budget is None else self._speeds[self._present_rung()]
+        return 8 * size_bytes / (self.rate_bps * speed)
 
     def _present_rung(self) -> int:
         viewer = self.viewer
@@ -327,7 +332,8 @@ class SharedPlan:
     def best_rung(self, buffer_s: float, rate_bps: float, last_rung: int | None) -> int:
         """The rung rule, at the present rate `rate_bps`. A first segment is never planned to be late."""
         viewer, qoe, own, values = self.viewer, self._cell.qoe, self.parameters, self._values
-        fade = self.rate_bps / self._summary.effective_bps(max(rate_bps, own.deepest_fade * self.link_bps))
+        least_bps = own.deepest_fade * self.link_bps
+        fade = self.rate_bps / self._summary.effective_bps(rate_bps if rate_bps > least_bps else least_bps)
         markup = fade**own.fade_exponent
         if last_rung is None:
             byte_s, time_s = self._seconds_per_byte(rate_bps, 1.0), min(self._segment_s, qoe.startup_grace_s)
@@ -388,18 +394,17 @@ class SharedPlan:
             rate_bps = summary.backhaul_bps
             if self._cell.others:  # The scheduler cannot give priority on a backhaul with other traffic.
                 shares = 1.0
-        return 8 / max(rate_bps * min(shares * summary.equal_share, 1.0), 1.0)
+        if (share := shares * summary.equal_share) < 1:
+            rate_bps *= share
+        return 8 / rate_bps if rate_bps > 1 else 8.0
 
     def urgency(self, buffer_s: float) -> float:
         """u: the value of a bit now, over its usual cost."""
-        common, target_s, segment_s = self._summary.parameters, self.target_s, self._segment_s
-        urgency = exp(
-            common.shortfall_urgency * ((target_s - buffer_s) / (target_s + segment_s))
-            + common.stall_urgency * exp(-buffer_s / (common.stall_urgency_segments * segment_s))
-        )
+        target_s, span_s, shortfall, stall, stall_s, lowest_airtime, lowest_value = self._urgency_terms
+        urgency = exp(shortfall * ((target_s - buffer_s) / span_s) + stall * exp(-buffer_s / stall_s))
         # No bit has more value than one that ends a stall. So in overload the best links go first.
-        usual = self._airtime.price * self._lowest_airtime
-        return urgency if urgency * usual <= self._lowest_value else self._lowest_value / usual
+        usual = self._airtime.price * lowest_airtime
+        return urgency if urgency * usual <= lowest_value else lowest_value / usual
 
     def grace_s(self, now_s: float) -> float:
         """How much longer its start may take before that counts as a stall."""

@@ -10,7 +10,7 @@ from heapq import heappop, heappush
 from operator import attrgetter
 from typing import Annotated
 
-from abrlab import Cell, Group, Parameter, Scheduler, Viewer
+from abrlab import Cell, Parameter, Scheduler, Viewer
 from abrlab.controller.planner.parameters import CellParameters
 from abrlab.controller.planner.prices import DEFAULT_FAIRNESS, Prices
 from abrlab.controller.schedulers.baselines import ByViewer
@@ -21,6 +21,8 @@ from abrlab.controller.slot_model.paper_plugins import RelaxedIndexScheduler, su
 class _Service:
     """What a viewer has had of the airtime."""
 
+    has_other_policy: bool
+    """Only then is its recent rate needed."""
     owed_s: float = 0.0
     """What it has not yet had of its guaranteed share."""
     recent_bps: float = 0.0
@@ -48,7 +50,7 @@ class PricedIndex(CellParameters, Scheduler):
     def prepare(self, cell: Cell) -> None:
         self._cell = cell
         self._services: ByViewer[_Service] = ByViewer()
-        self._checked: tuple[tuple[Group, ...], dict[str, str]] | None = None
+        self._groups, self._policies = cell.arrived_groups, dict[str, str]()
         """The groups and the policies for which the kind of index was last chosen."""
         self._suits_slot_model = suits_slot_model(cell)
         self._slot_index = self._prepared_index()
@@ -57,8 +59,8 @@ class PricedIndex(CellParameters, Scheduler):
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> Iterable[Viewer]:
         cell = self._cell
-        if self._checked != (cell.arrived_groups, cell.policies):  # A group arrived, or a policy was swapped.
-            self._checked = cell.arrived_groups, dict(cell.policies)
+        if self._groups is not cell.arrived_groups or self._policies != cell.policies:
+            self._groups, self._policies = cell.arrived_groups, dict(cell.policies)
             if suits_slot_model(cell) != self._suits_slot_model:
                 self._suits_slot_model = not self._suits_slot_model
                 cell.in_background(self._prepared_index, self._use)
@@ -79,8 +81,9 @@ class PricedIndex(CellParameters, Scheduler):
             return
         self._prices.served(viewer, size_bytes)
         if service := self._services.get(id(viewer)):
-            service.age(now_s, self.fair_window_s)
-            service.recent_bps += 8 * size_bytes / self.fair_window_s
+            if service.has_other_policy:
+                service.age(now_s, self.fair_window_s)
+                service.recent_bps += 8 * size_bytes / self.fair_window_s
             service.owed_s = service.owed_s - airtime_s if service.owed_s > airtime_s else 0.0
 
     def _prepared_index(self) -> Scheduler | None:
@@ -100,7 +103,9 @@ class PricedIndex(CellParameters, Scheduler):
         """This runs for every waiting viewer in every slot, so the usual case makes only one call."""
         cell, prices = self._cell, self._prices
         plans, is_measured, indices = prices.plans, cell.measures_links, {}
-        share = min((cell.channels or math.inf) / len(cell.viewers), 1.0)
+        share = (
+            cell.channels / len(cell.viewers) if cell.channels and cell.channels < len(cell.viewers) else 1.0
+        )
         for viewer in waiting:
             plan, buffer_s = plans.get(viewer), viewer.buffer_s
             if not ((plan and plan.rate_bps) or (plan := prices.plan_of(viewer))):
@@ -130,13 +135,15 @@ class PricedIndex(CellParameters, Scheduler):
         It is 1 for a viewer that has lately had an equal share, like that of a planned viewer at its target.
         """
         service, share_bps = self._service(viewer), share * viewer.link_rate_bps
+        service.has_other_policy = True  # Its policy may have been swapped.
         service.age(now_s, self.fair_window_s)
         service.recent_bps = service.recent_bps or share_bps  # A new viewer is owed nothing.
         return min(viewer.group.weight * share_bps / (service.recent_bps + 1.0), self.most_fair_index)
 
     def _service(self, viewer: Viewer) -> _Service:
         if (service := self._services.get(id(viewer))) is None:
-            self._services.keep(viewer, service := _Service())
+            service = _Service(not (viewer.steered and Prices.steers(self._cell, viewer.group)))
+            self._services.keep(viewer, service)
         return service
 
     def _within_backhaul(
