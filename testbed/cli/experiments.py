@@ -50,8 +50,8 @@ def sweep(
         Path | None,
         typer.Option(
             metavar="DIR",
-            help="Where to store the results. Runs that are already there are not repeated. Default: "
-            "results/NAME-sweep.",
+            help="Where to store the results. Runs that are already there are not repeated. "
+            "Default: results/NAME-sweep.",
         ),
     ] = None,
     engine: Annotated[
@@ -142,8 +142,8 @@ _Schedulers = Annotated[
     list[str] | None,
     typer.Option(
         metavar="S",
-        help="For cells: the scheduler. Give it once for all policies, or once for each. Default: "
-        "priced-index.",
+        help="For cells: the scheduler. Give it once for all policies, or once for each. "
+        "Default: priced-index.",
     ),
 ]
 _Count = Annotated[

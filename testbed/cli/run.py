@@ -43,8 +43,8 @@ def run(
         Path | None,
         typer.Option(
             metavar="DIR",
-            help="Where to store the results. If it is already used, a number is appended. Default: "
-            "results/NAME.",
+            help="Where to store the results. If it is already used, a number is appended. "
+            "Default: results/NAME.",
         ),
     ] = None,
     keep_media: Annotated[

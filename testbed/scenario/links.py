@@ -163,8 +163,8 @@ class WifiSection(Section):
     )
     shadowing: Annotated[str, BeforeValidator(_shadowing_db.checked)] | None = Field(
         None,
-        description="The standard deviation of the signal strength. Default: "
-        "5dB with distance, 0dB with snr.",
+        description="The standard deviation of the signal strength. "
+        "Default: 5dB with distance, 0dB with snr.",
     )
 
     @model_validator(mode="after")

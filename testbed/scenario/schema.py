@@ -116,8 +116,8 @@ class Scenario(Section):
     seed: Annotated[int, Field(ge=0, lt=2**64)] = 1
     duration: Span | None = Field(
         None,
-        description="How long the run lasts, with the video looping. Default: "
-        "each viewer plays the video once.",
+        description="How long the run lasts, with the video looping. "
+        "Default: each viewer plays the video once.",
     )
     folder: PathText = Field(
         ".", description="The base folder for relative paths, itself relative to the scenario file."
