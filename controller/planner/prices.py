@@ -23,6 +23,7 @@ from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import accumulate
 from math import exp
+from operator import itemgetter
 from random import Random
 from typing import Any
 
@@ -297,7 +298,7 @@ class Prices(Coordinator):
 
     def explain(self) -> dict[str, Any]:
         """The first groups' policies as thresholds, at the run's median price."""
-        priced = sorted((one for one in self._rounds if one[0] or one[1]), key=lambda one: one[:2])
+        priced = sorted((one for one in self._rounds if one[0] or one[1]), key=itemgetter(0, 1))
         groups = [group for group in self.cell.groups if self.steers(self.cell, group)][:_MOST_EXPLAINED]
         if not (priced and groups):
             return {}

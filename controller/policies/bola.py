@@ -102,8 +102,11 @@ class Bola(Policy):
             return 0
         segment_s = seen.ladder.segment_duration_s
         from_edge = seen.segment if seen.segments_left is None else min(seen.segment, seen.segments_left)
-        self._target_s = min(self._most_s, max(from_edge / 2 * segment_s, self._least_s))
-        rung = bisect_left(self._steps, seen.buffer_s / max(self._target_s - segment_s, 1e-6))
+        target_s = from_edge / 2 * segment_s
+        target_s = target_s if target_s > self._least_s else self._least_s
+        self._target_s = target_s = target_s if target_s < self._most_s else self._most_s
+        span_s = target_s - segment_s
+        rung = bisect_left(self._steps, seen.buffer_s / (span_s if span_s > 1e-6 else 1e-6))
         if rung <= last_rung:
             return rung
         return min(rung, max(last_rung, self._estimate.sustainable_rung(seen.ladder) + self._overshoot))

@@ -130,11 +130,11 @@ class AccessPoint:
         cell, by_viewer, slot_s = self.cell, self.stations, self.cell.slot_s
         self._update(now_s)
         waiting = []
-        for station in by_viewer.values():
+        for viewer, station in by_viewer.items():
             if now_s >= station.review_at_s:
                 yield from station.review(now_s)
             if station.waiting:
-                waiting.append(station.viewer)
+                waiting.append(viewer)
         if not waiting:
             return
         if self.backhaul:
@@ -196,8 +196,10 @@ class AccessPoint:
             buffer_s = (player.empty_at_s - now_s) * player.speed
             if buffer_s <= 0.0:
                 viewer.buffer_s = 0.0
+            elif buffer_s < player.buffer_limit_s:
+                viewer.buffer_s = buffer_s
             else:
-                viewer.buffer_s = buffer_s if buffer_s < player.buffer_limit_s else player.buffer_limit_s
+                viewer.buffer_s = player.buffer_limit_s
         if now_s > self._refresh_after_s:
             self._refresh_after_s = math.inf
             for station in self.stations.values():

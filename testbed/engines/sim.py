@@ -1,5 +1,6 @@
 """The `sim` engine: a virtual clock, and bytes that are only counted."""
 
+import gc
 from collections.abc import Generator
 from functools import cache, partial
 from itertools import chain, count
@@ -12,10 +13,11 @@ from abrlab.server.client.player import audio_counts
 from abrlab.server.client.traffic import downloads
 from abrlab.server.radio.transports.contract import Station, Transfer
 from abrlab.testbed.engines.engine import Engine, RunOptions
-from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
+from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer, most_at_once
 from abrlab.testbed.scenario.schema import Scenario, error_context
 
 _SLOTS_BETWEEN_LOOKS = 250
+_OBJECTS_PER_VIEWER = 500
 
 
 class SimEngine(Engine):
@@ -40,8 +42,15 @@ class SimEngine(Engine):
                     raise InputError("a browser needs a real clock; use --engine live, or remove this key")
 
     def run(self) -> None:
-        for _ in self.decisions():
-            pass
+        # Each viewer keeps many objects alive, and the default threshold has the collector visit them often.
+        thresholds = gc.get_threshold()
+        if thresholds[0]:
+            gc.set_threshold(max(thresholds[0], _OBJECTS_PER_VIEWER * most_at_once(self.experiment.viewers)))
+        try:
+            for _ in self.decisions():
+                pass
+        finally:
+            gc.set_threshold(*thresholds)
 
     def decisions(self) -> Generator[Decision, None, None]:
         """The run, paused at each decision. One that the caller leaves open goes to the viewer's policy."""

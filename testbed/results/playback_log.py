@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from abrlab.controller.decision import new_tuple
 from abrlab.server.client.player import Stall
 
 MeasuredBy = Literal["player", "browser", "cmcd", "estimate"]
@@ -24,7 +25,7 @@ def set_play_times(received: list[Received], plays_s: Sequence[float]) -> None:
     """Give the latest segments the times that `Player.receive` returned."""
     for place, time_s in enumerate(plays_s, -len(plays_s)):
         segment, rung, size_bytes, _ = received[place]
-        received[place] = Received(segment, rung, size_bytes, time_s)
+        received[place] = new_tuple(Received, (segment, rung, size_bytes, time_s))
 
 
 @dataclass

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from abrlab.controller.cell import Coordinator
+from abrlab.controller.decision import new_tuple
 from abrlab.controller.plugins import FAULTS, Kind, Plugin
 from abrlab.errors import quote
 from abrlab.media.ladder import Ladder
@@ -241,14 +242,15 @@ class Recorder:
     def _add_segment(self, station: Station, transfer: Transfer) -> None:
         segment, rung, arrived_s = transfer.segment, transfer.rung, transfer.arrived_s
         assert segment is not None and rung is not None and arrived_s is not None  # noqa: PT018
+        size_bytes = transfer.sizes_bytes[rung]
         try:
-            self.following[station].add(Received(segment, rung, transfer.size_bytes), arrived_s)
+            self.following[station].add(new_tuple(Received, (segment, rung, size_bytes, NEVER_S)), arrived_s)
         except FAULTS as error:
             raise self._experiment.qoe_model.failure(error) from error
         if self.folder:
             viewer, ladder = station.viewer, station.viewer.group.ladder
             quality = (rung, ladder.bitrates_bps[rung] / 1000, ladder.heights and ladder.heights[rung])
-            choice = (transfer.size_bytes, transfer.chosen_by, viewer.group.powers[transfer.power_level])
+            choice = (size_bytes, transfer.chosen_by, viewer.group.powers[transfer.power_level])
             times_s = (transfer.requested_s, transfer.first_byte_s, arrived_s, transfer.airtime_s)
             row = (
                 viewer.name,

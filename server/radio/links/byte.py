@@ -110,7 +110,8 @@ class ByteLink:
             self._frame_left, self._frame_lost = frame_left, lost
         if missing > 1e-6:
             return airtime_s, wanted_bytes - missing
-        return (whole_room - max(room, 0.0)) / bytes_per_s if bytes_per_s else 0.0, wanted_bytes
+        used_bytes = whole_room - room if room > 0.0 else whole_room
+        return used_bytes / bytes_per_s if bytes_per_s else 0.0, wanted_bytes
 
     def _next_state(self) -> int:
         count, random = len(self.spec.fading), self._fade_random

@@ -61,8 +61,9 @@ def jittered_delays(netem: Netem, random: Random) -> Iterator[float]:
             quantile = (number % steps + 0.5) / steps
             draw = NormalDist().inv_cdf(quantile) if normal else 2 * quantile - 1
         else:
-            draw = random.gauss(0, 1) if normal else random.uniform(-1, 1)
-        yield max(netem.delay_s + netem.jitter_s * draw, 0.0)
+            draw = random.gauss(0, 1) if normal else -1.0 + 2.0 * random.random()
+        delay_s = netem.delay_s + netem.jitter_s * draw
+        yield delay_s if delay_s > 0.0 else 0.0
 
 
 @lru_cache(maxsize=1024)

@@ -76,7 +76,9 @@ class ByteStation(Station):
             self.viewer.bytes_left = wanted - got
             if transfer.taken_whole:
                 return used_s, got
-        sent_s = min(start_s + used_s, now_s + self.cell.slot_s)
+        sent_s, slot_ends_s = start_s + used_s, now_s + self.cell.slot_s
+        if sent_s > slot_ends_s:
+            sent_s = slot_ends_s
         if got < wanted:
             delay_s = self.link.spec.netem.delay_s
         else:

@@ -26,8 +26,8 @@ from enum import Enum, auto
 from typing import ClassVar, NamedTuple, Protocol
 
 from abrlab.controller.cell import Cell, Download, Group, PartialDownload, Viewer
-from abrlab.controller.contract import Choice, Wait
-from abrlab.controller.decision import LOOK_EVERY_BYTES, LOOK_EVERY_S, Decision
+from abrlab.controller.contract import Wait
+from abrlab.controller.decision import LOOK_EVERY_BYTES, LOOK_EVERY_S, Decision, new_tuple
 from abrlab.server.client.client import Client
 from abrlab.server.radio.links.byte import MeasuredGoodput
 from abrlab.server.radio.links.spec import LinkSpec
@@ -263,7 +263,8 @@ class Station(ABC):
         """Have the rung chosen, by the caller or else by the policy. A wait leaves `current` empty."""
         assert transfer.segment is not None
         steering = self.client.steering
-        steering.move_to(transfer.segment)
+        if transfer.segment != self.viewer.segment:
+            steering.move_to(transfer.segment)
         decision = steering.observe(now_s)
         yield decision
         answer = steering.settle(decision)
@@ -275,7 +276,8 @@ class Station(ABC):
             transfer.ready_s = now_s + max(answer.seconds, self.cell.slot_s)
             self.viewer.bytes_left, self.review_at_s = 0.0, now_s
         else:
-            if (level := self._power_level(answer)) != transfer.power_level:
+            level = self.top_level if answer.power_level is None else self._allowed_level(answer.power_level)
+            if level != transfer.power_level:
                 transfer.power_level, self.review_at_s = level, now_s
             transfer.rung = answer.rung
             transfer.chosen_by = steering.chosen_by
@@ -322,9 +324,9 @@ class Station(ABC):
             self.cancel(transfer)
             transfer.on_progress(transfer, now_s + delay_s)
 
-    def _power_level(self, choice: Choice) -> int:
-        level, powers = choice.power_level, self.viewer.group.powers
-        return level if level is not None and powers[level] <= powers[self.top_level] else self.top_level
+    def _allowed_level(self, level: int) -> int:
+        powers = self.viewer.group.powers
+        return level if powers[level] <= powers[self.top_level] else self.top_level
 
     def _make_current(self, transfer: Transfer) -> None:
         """Schedulers see the current transfer. Audio appears to them as committed bytes of the last rung."""
@@ -358,9 +360,8 @@ class Station(ABC):
         segment, rung = transfer.segment, transfer.rung
         if segment is not None and rung is not None and transfer.fills_buffer:
             seconds = arrived_s - transfer.requested_s - transfer.waited_s
-            size_bytes = transfer.sizes_bytes[rung]
-            download = Download(segment, rung, size_bytes, seconds, transfer.latency_s, arrived_s)
-            self._notify(transfer, self.client.receive_video(download))
+            fields = segment, rung, transfer.sizes_bytes[rung], seconds, transfer.latency_s, arrived_s
+            self._notify(transfer, self.client.receive_video(new_tuple(Download, fields)))
 
     def _notify(self, transfer: Transfer | None, plays_s: list[float]) -> None:
         if self.on_delivered and (transfer or plays_s):
