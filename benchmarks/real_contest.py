@@ -88,14 +88,14 @@ class OwnAbrPlayer(HttpPlayer):
         super().__init__(config, http)
         self._steering, self._viewer = steering, viewer
 
-    async def _get_video(self, segment):
-        steering, asked_s = self._steering, self._now_s()
+    async def _get_video(self, request, timer):
+        segment, steering, asked_s = request.segment, self._steering, self._now_s()
         self._viewer.buffer_s = self._player.buffer_s(asked_s)
         steering.move_to(segment)
         rung = steering.settle(steering.observe(asked_s)).rung
         home = self._video.init_url.partition("/video/")[0]
         self._video = replace(self._video, _around_number=(f"{home}/video/{rung}/", ".m4s"))
-        arrived_s = await super()._get_video(segment)
+        arrived_s = await super()._get_video(request, timer)
         size_bytes, now_s = self._received[-1].size_bytes, self._now_s()
         steering.delivered(Download(segment, rung, size_bytes, now_s - asked_s, 0.0, now_s))
         return arrived_s

@@ -40,6 +40,8 @@ class Observation(NamedTuple):
     power_price: float = 0.0
     held_s: float = 0.0
     """Video that waits for a start-up or resume buffer to fill. The viewer is stalled, so `buffer_s` is 0."""
+    most_wait_s: float = math.inf
+    """How much longer this request can `Wait` before a real player might drop it. At 0, choose a rung."""
 
     def __deepcopy__(self, memo: object) -> "Observation":
         """It is read-only. Training libraries copy every step's info, and copying the ladder is slow."""
@@ -64,6 +66,8 @@ class Policy(ABC):
 
     works_with: ClassVar[tuple[type[Coordinator], ...]] = ()
     """The coordinators that it follows. See `Coordinator.steers`."""
+    avoids_timeouts: ClassVar[bool] = False
+    """If true, the access point lowers its rung when a player retries a request that took too long."""
 
     def prepare(self, cell: Cell, group: Group) -> None:  # noqa: B027
         """Slow set-up, off the slot clock. Called once a group, on an instance that no viewer gets."""
@@ -99,6 +103,8 @@ class Scheduler(ABC):
 
     works_with: ClassVar[tuple[type[Coordinator], ...]] = ()
     """The coordinators that it follows. See `Coordinator.schedules`."""
+    avoids_timeouts: ClassVar[bool] = False
+    """If true, the access point puts a viewer first when a real player would soon drop its request."""
     ranks_other_traffic: ClassVar[bool] = False
     """Whether it is also given bulk and web clients. If not, the access point gives those a fair share."""
 

@@ -57,10 +57,14 @@ class Steering:
         with plugin.answering():
             self._policy.start(self._cell, self._viewer)
 
-    def observe(self, now_s: float) -> Decision:
-        return Decision(self._viewer, self._observation(now_s))
+    @property
+    def avoids_timeouts(self) -> bool:
+        return self._policy.avoids_timeouts
 
-    def _observation(self, now_s: float) -> Observation:
+    def observe(self, now_s: float, most_wait_s: float = math.inf) -> Decision:
+        return Decision(self._viewer, self._observation(now_s, most_wait_s))
+
+    def _observation(self, now_s: float, most_wait_s: float = 0.0) -> Observation:
         viewer, group, cell = self._viewer, self._viewer.group, self._cell
         fields = (
             now_s,
@@ -76,10 +80,11 @@ class Steering:
             cell.airtime_price,
             cell.power_price,
             viewer.held_s,
+            most_wait_s,
         )
         return new_tuple(Observation, fields)
 
-    def settle(self, decision: Decision) -> Choice | Wait:
+    def settle(self, decision: Decision, most_rung: int | None = None) -> Choice | Wait:
         """The caller's answer, or else the policy's. One that breaks the contract stops the run."""
         decision._is_open = False
         answer: Choice | Wait | str | None = decision._answer
@@ -91,6 +96,8 @@ class Steering:
                 raise self.plugin.failure(error) from error
         if isinstance(answer, str):
             raise self.plugin.failure(f"returned {answer}")
+        if most_rung is not None and decision._answer is None and isinstance(answer, Choice):
+            answer = answer._replace(rung=min(answer.rung, most_rung))
         if self.on_decided:
             self.on_decided(self, decision, answer)
         return answer

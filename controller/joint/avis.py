@@ -155,6 +155,7 @@ class Allocation(Coordinator):
 class AvisPolicy(Policy):
     """The rung that the access point allots, unless its download would use too much of the buffer."""
 
+    avoids_timeouts = True
     works_with = (Allocation,)
 
     guard: Annotated[
@@ -182,6 +183,7 @@ class AvisPolicy(Policy):
 class AvisScheduler(Scheduler):
     """Allots each viewer a rung every few seconds, and shapes its flow to that rung."""
 
+    avoids_timeouts = True
     works_with = (Allocation,)
 
     period_s: Annotated[float, Parameter("The time between allocations.", gt=0, search=(0.5, 20))] = 10.0

@@ -84,6 +84,8 @@ class Minerva(Scheduler):
     ] = 0.5
     most_weight: Annotated[float, Parameter("The cap on a weight.", ge=1, search=(1, 40))] = 20.0
 
+    avoids_timeouts = True
+
     def prepare(self, cell: Cell) -> None:
         from abrlab.controller.policies.plan_search import best_plan
 

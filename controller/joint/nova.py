@@ -108,6 +108,7 @@ class Debts(Coordinator):
 class NovaPolicy(Policy):
     """Maximises quality, minus its variance and a price per bit that grows with the viewer's debt."""
 
+    avoids_timeouts = True
     works_with = (Debts,)
 
     eta: Annotated[float, Parameter("The weight of variance in quality.", ge=0, search=(0.03, 1.5))] = 0.25
@@ -165,6 +166,7 @@ class NovaPolicy(Policy):
 class NovaScheduler(Scheduler):
     """The highest product of present rate and a price that grows as the buffer falls."""
 
+    avoids_timeouts = True
     works_with = (Debts,)
 
     def prepare(self, cell: Cell) -> None:

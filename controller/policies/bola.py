@@ -51,6 +51,8 @@ class Bola(Policy):
         ),
     ] = None
 
+    avoids_timeouts = True
+
     def start(self, cell: Cell, viewer: Viewer) -> None:
         self._estimate = ThroughputEstimate()
         ladder, limit_s = viewer.group.ladder, viewer.group.buffer_limit_s
@@ -129,6 +131,8 @@ class Dynamic(Policy):
         ),
     ] = None
     gamma_p: GammaP = 5.0
+
+    avoids_timeouts = True
 
     def start(self, cell: Cell, viewer: Viewer) -> None:
         self._rate, self._bola = Rate(), Bola(self.gamma_p)

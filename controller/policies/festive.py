@@ -35,6 +35,8 @@ class Festive(Policy):
         1.0
     )
 
+    avoids_timeouts = True
+
     def start(self, cell: Cell, viewer: Viewer) -> None:
         segment_s = viewer.group.ladder.segment_duration_s
         self._most_s = min(self.target_s + self.jitter * segment_s, viewer.group.buffer_limit_s - segment_s)
@@ -47,8 +49,8 @@ class Festive(Policy):
         if seen.segment != self._segment:
             self._drawn_target_s = self._random.uniform(self._least_s, self._most_s)
             self._segment, self._request_s = seen.segment, seen.now_s + seen.buffer_s - self._drawn_target_s
-        if seen.now_s < self._request_s - 1e-6:
-            return Wait(self._request_s - seen.now_s)
+        if (wait_s := min(self._request_s - seen.now_s, seen.most_wait_s)) > 1e-6:
+            return Wait(wait_s)
         if seen.last_rung is None or not seen.history:
             return 0
         recent = seen.history[-self.window :]

@@ -183,6 +183,8 @@ class Onnx(Policy):
         str | None, Field(description="The output that holds the rung or the scores, if several could.")
     ] = None
 
+    avoids_timeouts = True
+
     def prepare(self, cell: Cell, group: Group) -> None:
         if self._network(cell, group).is_random:
             cell.warn(

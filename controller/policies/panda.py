@@ -36,6 +36,8 @@ class Panda(Policy):
         float, Parameter("The least buffer to settle at, if it fits.", gt=0, search=(6, 120))
     ] = 26.0
 
+    avoids_timeouts = True
+
     def start(self, cell: Cell, viewer: Viewer) -> None:
         ladder = viewer.group.ladder
         self._probe_bps = _PROBE_BPS if self.probe is None else self.probe * ladder.bitrates_bps[0]
@@ -48,7 +50,7 @@ class Panda(Policy):
         if seen.segment == self._segment or seen.last_rung is None or not seen.history:
             return self._rung
         segment_s = seen.ladder.segment_duration_s
-        wait_s = min(self._next_request_s - seen.now_s, seen.buffer_s - segment_s)
+        wait_s = min(self._next_request_s - seen.now_s, seen.buffer_s - segment_s, seen.most_wait_s)
         if wait_s > 1e-6:
             return Wait(wait_s)
         self._probe(seen.history[-1], seen.now_s - self._requested_s)

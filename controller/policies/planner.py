@@ -16,6 +16,7 @@ _WAIT_S = 0.1
 class Planner(SharedParameters, AloneParameters, Policy):
     """Plans the QoE to come from the buffer, the real segment sizes, the channel and the price of airtime."""
 
+    avoids_timeouts = True
     works_with = (Prices,)
 
     def prepare(self, cell: Cell, group: Group) -> None:
@@ -44,7 +45,7 @@ class Planner(SharedParameters, AloneParameters, Policy):
         if not prices.power.price:
             return rung
         level = plan.best_power_level(rung, seen.buffer_s)
-        return Wait(_WAIT_S) if level is None else Choice(rung, level)
+        return Wait(_WAIT_S) if level is None and seen.most_wait_s else Choice(rung, level)
 
     def abandon(self, seen: Observation, download: PartialDownload) -> int | None:
         if self._plan is None or not self._prices.prices_airtime():

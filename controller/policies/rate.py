@@ -88,6 +88,8 @@ class Rate(Policy):
     safety: Annotated[float, Parameter("The share of the estimate to use.", gt=0, search=(0.4, 2))] = 0.9
     guard_buffer: Annotated[bool, Parameter("Step down when the buffer is low.")] = True
 
+    avoids_timeouts = True
+
     def __post_init__(self) -> None:
         self._estimate = ThroughputEstimate()
         self._abandoned = 0

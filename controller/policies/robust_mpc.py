@@ -20,6 +20,8 @@ class RobustMpc(Policy):
     horizon: Annotated[int, Parameter("Segments planned ahead.", ge=1, le=8, search=(2, 8))] = 5
     window: Annotated[int, Parameter("Downloads looked back on.", ge=1, le=16, search=(1, 16))] = 5
 
+    avoids_timeouts = True
+
     def prepare(self, cell: Cell, group: Group) -> None:
         self._adopt(cell, group)
         self._search(*self._objective.plan_problem(0, 0, range(1), 0.0, 1.0))  # compiles

@@ -32,6 +32,8 @@ class Fixed(Policy):
 class Random(Policy):
     """A uniformly random rung for each segment, from the run's seed."""
 
+    avoids_timeouts = True
+
     def start(self, cell: Cell, viewer: Viewer) -> None:
         self._random = viewer.random
         self._segment = self._rung = -1
@@ -55,6 +57,8 @@ class Buffer(Policy):
     cushion_s: Annotated[float | None, Parameter("By default 10 s, scaled to fit.", gt=0, search=(4, 60))] = (
         None
     )
+
+    avoids_timeouts = True
 
     def __post_init__(self) -> None:
         self._columns: dict[str, float] = {}

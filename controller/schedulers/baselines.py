@@ -37,6 +37,7 @@ def untried_rate_bps(viewer: Viewer, now_s: float) -> float:
 class RoundRobin(Scheduler):
     """Each waiting viewer gets a slot's airtime, then goes to the back."""
 
+    avoids_timeouts = True
     ranks_other_traffic = True
 
     def prepare(self, cell: Cell) -> None:
@@ -74,6 +75,7 @@ class Fifo(Scheduler):
     One queue serves all stations, which gives the performance anomaly of Heusse et al. (INFOCOM 2003).
     """
 
+    avoids_timeouts = True
     ranks_other_traffic = True
 
     def __init__(self) -> None:
@@ -117,6 +119,7 @@ class AirtimeFair(Scheduler):
     ahead of the busy ones once. See Høiland-Jørgensen et al. (USENIX ATC 2017).
     """
 
+    avoids_timeouts = True
     ranks_other_traffic = True
 
     def __init__(self) -> None:
@@ -144,6 +147,7 @@ class ProportionalFair(Scheduler):
     It follows Jalali, Padovani and Pankaj (VTC 2000), with weights added.
     """
 
+    avoids_timeouts = True
     ranks_other_traffic = True
 
     window_s: Annotated[
@@ -177,6 +181,8 @@ class ProportionalFair(Scheduler):
 
 class ShortestQueue(Scheduler):
     """The emptiest buffer first; among equals, whoever has waited longest."""
+
+    avoids_timeouts = True
 
     def rank(self, waiting: Sequence[Viewer], now_s: float) -> list[Viewer]:
         return sorted(waiting, key=lambda viewer: (round(viewer.buffer_s, 6), viewer.last_served_s))

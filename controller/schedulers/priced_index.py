@@ -45,6 +45,7 @@ class PricedIndex(CellParameters, Scheduler):
         float, Parameter("With `planner`: 0 serves the mean QoE, and 1 the worst viewer's.", ge=0, le=1)
     ] = DEFAULT_FAIRNESS
 
+    avoids_timeouts = True
     works_with = (Prices, *RelaxedIndexScheduler.works_with)
 
     def prepare(self, cell: Cell) -> None:

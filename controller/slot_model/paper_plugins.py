@@ -48,6 +48,7 @@ _LEAST_RATE_RATIO = 0.3
 
 
 class SlotPolicy(Policy):
+    avoids_timeouts = True
     works_with: ClassVar[tuple[type[Coordinator], ...]] = (SlotPricing,)
     guard: bool
 
@@ -105,6 +106,9 @@ class SlotPolicy(Policy):
         level, channel_state, last_rung = state_in(actions, buffer_s / slot_s, seen)
         self._looked_up = actions[: level + 1, channel_state, last_rung], slot_s
         action = int(actions[level, channel_state, last_rung])
+        if action == IDLE and not seen.most_wait_s:
+            # It cannot wait any longer, so it does now what it would do once the buffer had fallen.
+            action = next((int(one) for one in self._looked_up[0][::-1] if one != IDLE), 0)
         return Wait() if action == IDLE else Choice(*divmod(action, len(self._viewer.group.powers)))
 
     def _guarded(
@@ -191,6 +195,8 @@ def suits_slot_model(cell: Cell) -> bool:
 
 class IndexScheduler(Scheduler):
     """A subclass lists its `SlotIndex` in `works_with`. Ties go to the emptier buffer, then by wait."""
+
+    avoids_timeouts = True
 
     def prepare(self, cell: Cell) -> None:
         self._index = next(kind for kind in self.works_with if issubclass(kind, SlotIndex))

@@ -60,7 +60,8 @@ class Player:
         """Seconds of video played in a second."""
         self.stalls: list[Stall] = []
         """Those that have ended. Start-up is not among them."""
-        self.abandoned_downloads, self.wasted_bytes = 0, 0.0
+        self.abandoned_downloads, self.wasted_bytes, self.timeouts = 0, 0.0, 0
+        self.gave_up_s: float | None = None
         self._held_segments_s: list[float] = []
         self._audio_segment = 0
         self._parts_arrived_s: list[float] = []
@@ -80,7 +81,13 @@ class Player:
 
     @property
     def finished_s(self) -> float | None:
-        """When the video will have been played to its end. None until all of it is fetched."""
+        """When the video will have been played to its end. None until all of it is fetched.
+
+        After giving up, it is when the rest would have been played: the viewer is stalled until then.
+        """
+        if self.gave_up_s is not None and self.segment_count is not None:
+            left_s = self.timeline.start_s(self.segment_count) - self.timeline.start_s(self.segment)
+            return max(self.empty_at_s, self.gave_up_s) + self.held_s + left_s
         return self.empty_at_s if self.segment == self.segment_count else None
 
     def next_request_s(self, now_s: float) -> float:
@@ -111,6 +118,10 @@ class Player:
         is_enough = self.held_s > wanted_s - _HELD_ENOUGH_S or self.segment == self.segment_count
         return self._play_held(now_s) if is_enough else []
 
+    def give_up(self, now_s: float) -> None:
+        """It fetches nothing more, and plays what is in its buffer."""
+        self.gave_up_s = now_s
+
     def abandon(self, received_bytes: float) -> None:
         """A download of `segment` was abandoned after this many bytes."""
         self.abandoned_downloads += 1
@@ -139,7 +150,7 @@ class Player:
 
     def stalls_until(self, end_s: float) -> list[Stall]:
         """The stalls up to `end_s`, with the one still open then."""
-        still_open = self.started_s is not None and self.finished_s is None
+        still_open = self.started_s is not None and self.segment != self.segment_count
         stalls = [*self.stalls, (self.empty_at_s, end_s)] if still_open else self.stalls
         return [(start, min(end, end_s)) for start, end in stalls if start + _ON_TIME_S < min(end, end_s)]
 

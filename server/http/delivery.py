@@ -212,7 +212,8 @@ def _hints(
 def _queue(
     hub: Hub, session: Session, resource: Resource, sizes_bytes: Sequence[int], fills: bool
 ) -> tuple[Transfer, Pacer]:
-    least_bytes = _EMULATED_WRITE_BYTES if session.emulated and not session.station.abandons else 1
+    follows_bytes = session.station.abandons or session.station.times_out
+    least_bytes = _EMULATED_WRITE_BYTES if session.emulated and not follows_bytes else 1
     pacer = Pacer(hub.clock, least_bytes, partial(session.note_progress, steered=resource.steered))
     transfer = Transfer(
         sizes_bytes, pacer.progressed, resource.segment, resource.rung, resource.chosen_by, fills

@@ -17,7 +17,7 @@ from abrlab.media.formats.dash_writer import write_mpd
 from abrlab.media.store import Unavailable
 from abrlab.server.client.traffic import LARGEST_DOWNLOAD_BYTES
 from abrlab.server.http.delivery import RemoteBody, Resource, answer_before_joining, deliver
-from abrlab.server.http.headers import CMCD_HEADERS, OPEN_HEADERS, parse_cmcd
+from abrlab.server.http.headers import CMCD_HEADERS, OPEN_HEADERS, WHOLE, parse_cmcd, parse_range
 from abrlab.server.http.sessions import Hub, Session
 from abrlab.server.radio.transports.table import spread_rungs
 
@@ -133,6 +133,9 @@ async def _steered_segment(hub: Hub, request: web.Request) -> web.StreamResponse
         resource = resource.from_origin(
             RemoteBody(resource.sizes_bytes, lambda rung: content.fetch("steered", rungs[rung], segment))
         )
+    is_whole = parse_range(request.headers.get("Range")) in (None, WHOLE)
+    if is_whole and session.station.is_retry_after_timeout(segment, hub.clock.now_s):
+        session.steered_rungs.pop(segment, None)  # The same rung might time out again.
     if segment in session.steered_rungs:
         resource.rung, resource.chosen_by = session.steered_rungs[segment]
     return await deliver(hub, session, request, resource)

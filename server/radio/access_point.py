@@ -15,6 +15,7 @@ from abrlab.server.client.player import Player
 from abrlab.server.radio.airtime import FairShare, ThroughWeights
 from abrlab.server.radio.backhaul import Backhaul
 from abrlab.server.radio.links.spec import LinkSpec
+from abrlab.server.radio.timeout_guard import LONGEST_WAIT_S, TimeoutGuard
 from abrlab.server.radio.transports.contract import EPSILON_S, READY, Station, Transport, stream_name
 
 ENERGY_ADVANCE = 0.01
@@ -33,8 +34,9 @@ class AccessPoint:
         seed: int,
         backhaul: Backhaul | None = None,
         weights_every_s: float | None = None,
+        avoid_timeouts: bool | None = None,
     ) -> None:
-        """`policies` and `transports` are by group."""
+        """`policies` and `transports` are by group. `avoid_timeouts` overrides what the plugins ask for."""
         self.cell, self.seed, self.backhaul = cell, seed, backhaul
         self.scheduler_plugin, self.policies = scheduler, dict(policies)
         self.use_transports(transports)
@@ -45,6 +47,8 @@ class AccessPoint:
         self._refresh_after_s = -math.inf
         """The earliest of the stations'."""
         self._weights_every_s = weights_every_s
+        has_timeouts = all(transport.has_timeouts for transport in transports.values())
+        self._avoid_timeouts = avoid_timeouts if has_timeouts else False
         self._fair_share = FairShare(cell)
         self._settling_s = max(transport.energy_settling_s for transport in transports.values())
         self._energy_allowed = math.inf
@@ -62,6 +66,8 @@ class AccessPoint:
         if self.cell.groups or scheduler.ranks_other_traffic:  # Otherwise it is never asked.
             with plugin.answering():
                 scheduler.prepare(self.cell)
+        if scheduler.avoids_timeouts if self._avoid_timeouts is None else self._avoid_timeouts:
+            scheduler = TimeoutGuard(scheduler, self.cell, self.stations)
         if self._weights_every_s:
             return ThroughWeights(plugin, scheduler, self.cell, self._weights_every_s)
         return scheduler
@@ -99,6 +105,8 @@ class AccessPoint:
         client = Client(cell, viewer)
         station = self.stations[viewer] = self.transports[group.name].attach(client, number, now_s)
         self._players[viewer], self._refresh_after_s = client.player, -math.inf
+        if self._avoid_timeouts is not False:
+            station.longest_wait_s, station.steps_down = LONGEST_WAIT_S, self._avoid_timeouts
         self._fair_share.joined(viewer)
         if self.backhaul:
             station.queued_bytes = 0.0

@@ -47,6 +47,8 @@ class Share(Policy):
     skew: float = 0.0
     """How much more the better links get."""
 
+    avoids_timeouts = True
+
     def start(self, cell: Cell, viewer: Viewer) -> None:
         self._cell, self._viewer, self._means = cell, viewer, cell.shared(MeanRates)
 
@@ -73,6 +75,8 @@ class Peaks(Scheduler):
     """From 0, fair to all links, to 1, the fastest first."""
     slope: float = 1.0
     """How strongly short buffers are favoured."""
+
+    avoids_timeouts = True
 
     def prepare(self, cell: Cell) -> None:
         self._means = cell.shared(MeanRates)

@@ -118,7 +118,7 @@ class Engine(ABC):
             station = self.access_point.join(
                 planned.group, planned.number, planned.name, planned.start_s, planned.steered
             )
-            self.present[planned] = station
+            self.present[planned], station.times_out = station, planned.timeouts is not None
             if planned.watches:
                 self.recorder.follow(station)
             self.joined(planned, station)

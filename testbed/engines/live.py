@@ -61,6 +61,7 @@ class EmulatedPool(PlayerPool):
             abandons=group.abandons,
             audio_url=f"{engine.origin}/viewer/{token}/audio/",
             audio_counts=audio_counts(group.ladder),
+            timeouts=planned.timeouts,
         )
 
     async def get_ready(self) -> None:

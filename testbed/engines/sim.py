@@ -1,8 +1,9 @@
 """The `sim` engine: a virtual clock, and bytes that are only counted."""
 
 import gc
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import cache, partial
+from heapq import heappop, heappush
 from itertools import chain, count
 from random import Random
 
@@ -11,7 +12,7 @@ from abrlab.errors import InputError
 from abrlab.server.client.fetcher import Fetcher, Request
 from abrlab.server.client.player import audio_counts
 from abrlab.server.client.traffic import downloads
-from abrlab.server.radio.transports.contract import Station, Transfer
+from abrlab.server.radio.transports.contract import EPSILON_S, Station, Transfer
 from abrlab.testbed.engines.engine import Engine, RunOptions
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer, most_at_once
 from abrlab.testbed.scenario.schema import Scenario, error_context
@@ -29,7 +30,9 @@ class SimEngine(Engine):
         super().__init__(experiment, options)
         if options.keep_media:
             raise InputError("--keep-media: the sim engine only counts bytes; use --engine live")
-        self._fetched_all: list[Station] = []
+        self._done_fetching: list[Station] = []
+        self._timers: list[tuple[float, int, Callable[[float], None]]] = []
+        self._serials = count()
         self._audio_bytes = cache(lambda group: tuple(chain.from_iterable(group.ladder.audio_bytes or ())))
         self.plan(experiment.viewers)
 
@@ -55,11 +58,14 @@ class SimEngine(Engine):
     def decisions(self) -> Generator[Decision, None, None]:
         """The run, paused at each decision. One that the caller leaves open goes to the viewer's policy."""
         access_point, slot_s, watch = self.access_point, self.experiment.cell.slot_s, self.options.watch
+        timers = self._timers
         try:
             for slot in count():
                 now_s = slot * slot_s
-                while self._fetched_all:
-                    access_point.leave(self._fetched_all.pop(), now_s)
+                while timers and timers[0][0] < now_s + EPSILON_S:
+                    heappop(timers)[2](now_s)
+                while self._done_fetching:
+                    access_point.leave(self._done_fetching.pop(), now_s)
                 if not self.begin_slot(now_s):
                     return
                 yield from access_point.slot(now_s)
@@ -76,32 +82,65 @@ class SimEngine(Engine):
         if planned.watches:
             self.recorder.score_as_seen(station, "player", end_s)
 
+    def _call_at(self, time_s: float, call: Callable[[float], None]) -> None:
+        """At the start of the first slot from then on."""
+        heappush(self._timers, (time_s, next(self._serials), call))
+
     def _watch(self, planned: PlannedViewer, station: Station) -> None:
         player, ladder = station.client.player, planned.group.ladder
         player.fetch_audio(audio_counts(ladder))
-        station.abandons, fetcher = planned.group.abandons, Fetcher(player)
+        station.abandons, fetcher = planned.group.abandons, Fetcher(player, planned.timeouts)
         audio_bytes = self._audio_bytes(planned.group)
 
         def send(requests: list[Request], chosen_by: str = "player") -> None:
             for request in requests:
-                on_end, number = partial(ended, request), request.segment
+                on_progress, number = partial(progressed, request), request.segment
                 if request.is_audio:
-                    transfer = Transfer((audio_bytes[number % len(audio_bytes)],), on_end)
+                    transfer = Transfer((audio_bytes[number % len(audio_bytes)],), on_progress)
                 else:
-                    transfer = Transfer(ladder.sizes(number), on_end, number, request.rung, chosen_by)
-                transfer.taken_whole = True
+                    transfer = Transfer(ladder.sizes(number), on_progress, number, request.rung, chosen_by)
                 station.request(transfer, request.at_s)
+                if planned.timeouts:
+                    watch_deadline(request, transfer, request.at_s)
+                else:
+                    transfer.taken_whole = True
 
-        def ended(request: Request, transfer: Transfer, now_s: float) -> None:
+        def progressed(request: Request, transfer: Transfer, now_s: float) -> None:
             if transfer.abandoned_for is not None:
                 send([fetcher.abandoned(request, now_s, transfer.abandoned_for)], transfer.chosen_by)
+            elif transfer.arrived_s is None:
+                fetcher.progressed(request, now_s, transfer.sent_bytes)
+            else:
+                if request.is_audio:
+                    station.audio_arrived(now_s)
+                send(fetcher.arrived(request, now_s))
+                if player.segment == player.segment_count:
+                    stop_fetching()
+
+        def watch_deadline(request: Request, transfer: Transfer, now_s: float) -> None:
+            assert planned.timeouts is not None
+            if (
+                transfer not in station.transfers
+                or planned not in self.present
+                or player.gave_up_s is not None
+            ):
                 return
-            if request.is_audio:
-                station.audio_arrived(now_s)
-            send(fetcher.arrived(request, now_s))
-            if player.segment == player.segment_count:
-                self._fetched_all.append(station)  # It leaves between slots, and plays on from its buffer.
-                self.ends_early(planned, player.empty_at_s)
+            if now_s < request.deadline_s - EPSILON_S:
+                # The first bytes can bring the deadline forward, to the limit on silence.
+                at_s = min(request.deadline_s, now_s + planned.timeouts.silence_s)
+                self._call_at(at_s, partial(watch_deadline, request, transfer))
+                return
+            station.cancel(transfer)
+            if retry := fetcher.timed_out(request, request.deadline_s):
+                send([retry])
+            else:
+                player.wasted_bytes += transfer.sent_bytes
+                stop_fetching()
+
+        def stop_fetching() -> None:
+            self._done_fetching.append(station)  # It leaves between slots, and plays on from its buffer.
+            if (finished_s := player.finished_s) is not None:
+                self.ends_early(planned, finished_s)
 
         send(fetcher.start())
 

@@ -1,6 +1,7 @@
 """Emulated clients over real HTTP: a video player that has no decoder, and bulk and web downloaders."""
 
 import asyncio
+import math
 import socket
 import time
 from collections.abc import Sequence
@@ -18,12 +19,12 @@ import aiohttp
 from abrlab.errors import RunError
 from abrlab.media.formats.dash_writer import video_urls
 from abrlab.media.timeline import Timeline
-from abrlab.server.client.fetcher import RETRY_S, Fetcher, Request
+from abrlab.server.client.fetcher import RETRY_S, Fetcher, Request, Timeouts
 from abrlab.server.client.player import Player
 from abrlab.server.client.traffic import downloads
 from abrlab.server.http.headers import ARRIVAL_HEADER, RUNG_HEADER, write_cmcd
 from abrlab.storage import writing
-from abrlab.testbed.results.playback_log import NEVER_S, PlaybackLog, Received, set_play_times
+from abrlab.testbed.results.playback_log import PlaybackLog, Received, set_play_times
 
 _shared_timeline = lru_cache(maxsize=16)(Timeline)
 
@@ -55,6 +56,12 @@ class PlayerConfig:
     audio_url: str = ""
     """What goes before an audio segment's number."""
     audio_counts: Sequence[int] = (0,)
+    timeouts: Sequence[Any] | None = None
+    """The fields of a `Timeouts`."""
+
+
+class _GaveUp(Exception):
+    """The last attempt at a segment timed out."""
 
 
 class HttpPlayer:
@@ -68,9 +75,7 @@ class HttpPlayer:
         self._epoch = 0.0
 
     def log(self) -> PlaybackLog:
-        return PlaybackLog(
-            "player", self._received, self._player.stalls_until(NEVER_S), self._player.finished_s
-        )
+        return PlaybackLog.of(self._player, "player", self._received)
 
     async def load(self) -> None:
         """Read the manifest, and fetch the initialisation segment."""
@@ -86,14 +91,14 @@ class HttpPlayer:
             resume_buffer_s=config.resume_buffer_s,
         )
         self._player.fetch_audio(config.audio_counts)
-        self._fetcher = Fetcher(self._player)
+        self._fetcher = Fetcher(self._player, Timeouts(*config.timeouts) if config.timeouts else None)
         async with self._http.get(self._video.init_url, raise_for_status=True) as response:
             self._keep([await response.read()])
 
     async def play(self, epoch: float) -> None:
         """Until the video is fetched, or its time is over. `epoch` is time 0 on the monotonic clock."""
         self._epoch = epoch
-        with suppress(TimeoutError):
+        with suppress(TimeoutError, _GaveUp):
             async with asyncio.timeout(self.config.stop_s - self._now_s()):
                 requests = self._fetcher.start()
                 while requests:
@@ -101,15 +106,32 @@ class HttpPlayer:
                     if len(requests) == 1:  # The usual case needs no task.
                         requests = await self._complete(requests[0])
                     else:
-                        requests = [*chain(*await asyncio.gather(*map(self._complete, requests)))]
+                        requests = await self._complete_all(requests)
+
+    async def _complete_all(self, requests: list[Request]) -> list[Request]:
+        tasks = [asyncio.create_task(self._complete(request)) for request in requests]
+        try:
+            return [*chain(*await asyncio.gather(*tasks))]
+        finally:
+            for task in tasks:
+                task.cancel()
 
     async def _complete(self, request: Request) -> list[Request]:
         """Send a request until it succeeds, and return those that follow it."""
         fetcher = self._fetcher
         while True:
+            timer = asyncio.timeout(self._left_s(request))
             try:
-                arrived_s = await (self._get_audio if request.is_audio else self._get_video)(request.segment)
+                async with timer:
+                    arrived_s = await (self._get_audio if request.is_audio else self._get_video)(
+                        request, timer
+                    )
             except (aiohttp.ClientError, OSError) as error:
+                if timer.expired():
+                    if (retry := fetcher.timed_out(request, self._now_s())) is None:
+                        raise _GaveUp from None
+                    await self._sleep_until((request := retry).at_s)
+                    continue
                 # While an origin fails, this viewer stalls and the run goes on.
                 counts = getattr(error, "status", None) != HTTPStatus.BAD_GATEWAY
                 retry = fetcher.failed(request, self._now_s(), counts)
@@ -118,7 +140,7 @@ class HttpPlayer:
                 self.failed_requests += 1
                 if retry is None:
                     raise RunError(
-                        f"an emulated player failed {request.attempt} times to fetch segment "
+                        f"an emulated player failed {request.failures} times to fetch segment "
                         f"{request.segment}: {error!r}"
                     ) from None
                 request = retry
@@ -129,32 +151,52 @@ class HttpPlayer:
                 set_play_times(self._received, self._player.receive(arrived_s))
                 return fetcher.arrived(request, self._now_s())
 
-    async def _get_audio(self, segment: int) -> float | None:
-        async with self._http.get(f"{self.config.audio_url}{segment}.m4s", raise_for_status=True) as response:
-            await response.read()
+    def _left_s(self, request: Request) -> float | None:
+        return request.deadline_s - self._now_s() if request.deadline_s < math.inf else None
+
+    async def _read(
+        self, response: aiohttp.ClientResponse, request: Request, timer: asyncio.Timeout
+    ) -> list[bytes]:
+        pieces, received_bytes = [], 0
+        async for piece in response.content.iter_any():
+            pieces.append(piece)
+            if self._fetcher.timeouts:
+                self._fetcher.progressed(
+                    request, self._now_s(), received_bytes := received_bytes + len(piece)
+                )
+                left_s = self._left_s(request)
+                timer.reschedule(None if left_s is None else asyncio.get_running_loop().time() + left_s)
+        return pieces
+
+    async def _get_audio(self, request: Request, timer: asyncio.Timeout) -> float | None:
+        url = f"{self.config.audio_url}{request.segment}.m4s"
+        async with self._http.get(url, raise_for_status=True) as response:
+            await self._read(response, request, timer)
         return self._now_s()
 
-    async def _get_video(self, segment: int) -> float | None:
+    async def _get_video(self, request: Request, timer: asyncio.Timeout) -> float | None:
         """When it arrived, or None if it was abandoned."""
-        now_s = self._now_s()
+        segment, now_s = request.segment, self._now_s()
         buffer_s = self._player.buffer_s(now_s)
         report = write_cmcd(buffer_s, now_s, bool(self._received) and not buffer_s, self.config.token)
         url, headers = self._video.url(segment), {"CMCD-Request": report}
         async with self._http.get(url, headers=headers, raise_for_status=True) as response:
-            if (pieces := await self._body(response)) is None:
+            if (pieces := await self._body(response, request, timer)) is None:
                 return None
         arrived_s = float(response.headers.get(ARRIVAL_HEADER) or self._now_s())
         self._keep(pieces)
         self._received.append(Received(segment, int(response.headers[RUNG_HEADER]), sum(map(len, pieces))))
         return arrived_s
 
-    async def _body(self, response: aiohttp.ClientResponse) -> list[bytes] | None:
+    async def _body(
+        self, response: aiohttp.ClientResponse, request: Request, timer: asyncio.Timeout
+    ) -> list[bytes] | None:
         """None if the server abandoned it for a lower rung, which it does by resetting the connection."""
         may_be_abandoned = self.config.abandons and response.headers[RUNG_HEADER] != "0"
         if may_be_abandoned and self.config.local_address:
             _probe_when_silent(response)
         try:
-            return [piece async for piece in response.content.iter_any()]
+            return await self._read(response, request, timer)
         except (aiohttp.ClientError, OSError):
             if not may_be_abandoned:
                 raise

@@ -1,11 +1,11 @@
 """One viewer's playback, as its player reported it or as the access point estimated it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from abrlab.controller.decision import new_tuple
-from abrlab.server.client.player import Stall
+from abrlab.server.client.player import Player, Stall
 
 MeasuredBy = Literal["player", "browser", "cmcd", "estimate"]
 NEVER_S = 1e12
@@ -40,9 +40,20 @@ class PlaybackLog:
     """When the video was played to its end, or will be."""
     extra: dict[str, Any] = field(default_factory=dict)
     """More fields for the viewer's JSON."""
+    timeouts: int = 0
+    """Requests that the player dropped because it had waited too long."""
+    gave_up_s: float | None = None
+    """When the player stopped with an error. `stalls` then ends with one that stays open."""
+    paused_s: float = 0.0
+    """Time since play began that was spent neither playing nor stalled."""
+
+    @classmethod
+    def of(cls, player: Player, measured_by: MeasuredBy, received: list[Received]) -> "PlaybackLog":
+        stalls = player.stalls_until(NEVER_S)
+        return cls(measured_by, received, stalls, player.finished_s, {}, player.timeouts, player.gave_up_s)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "PlaybackLog":
         received = [Received(*row) for row in stored["received"]]
         stalls = [(start_s, end_s) for start_s, end_s in stored["stalls"]]
-        return cls(stored["measured_by"], received, stalls, stored["finished_s"], stored["extra"])
+        return replace(cls(**stored), received=received, stalls=stalls)

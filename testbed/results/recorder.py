@@ -277,6 +277,4 @@ def _describe(ladder: Ladder) -> dict[str, Any]:
 
 def _log_of(station: Station, measured_by: MeasuredBy) -> PlaybackLog:
     """A log without segments, which the viewer's scorecard already has."""
-    return PlaybackLog(
-        measured_by, [], station.client.player.stalls_until(NEVER_S), station.client.player.finished_s
-    )
+    return PlaybackLog.of(station.client.player, measured_by, [])

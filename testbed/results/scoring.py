@@ -58,7 +58,8 @@ class Scorecard:
         """The viewer's JSON, and the stalls charged to it. Its time ends at `end_s`, or with the video."""
         cell, viewer, received = self._cell, self._viewer, self._received
         ladder, joined_s = viewer.group.ladder, viewer.joined_s
-        finished = log.finished_s is not None and log.finished_s <= end_s
+        gave_up = log.gave_up_s is not None and log.gave_up_s <= end_s
+        finished = log.finished_s is not None and log.finished_s <= end_s and not gave_up
         end_s = max(min(end_s, log.finished_s or end_s), joined_s)
         played = [got for got in received if got.plays_s < end_s - _ROUNDING_S]
         rungs = self._old_rungs + Counter(got.rung for got in played)
@@ -75,6 +76,7 @@ class Scorecard:
             qoe, parts = self._qoe(self._viewing(played, max(due, rungs.total()), charged, startup_s))
         if not all(map(math.isfinite, (qoe, *parts))):
             raise ValueError(f"the score of {viewer.name!r} is {qoe}, not a finite number")
+        playing_s = max(end_s - started_s - _seconds(stalls) - log.paused_s, 0.0)
         kbit = math.fsum(ladder.bitrates_bps[rung] / 1000 * count for rung, count in rungs.items())
         figures = {
             "name": viewer.name,
@@ -90,6 +92,10 @@ class Scorecard:
             "switches": self._old_switches + _switches(played),
             "stall_count": len(charged),
             "stall_seconds": _seconds(charged),
+            "playing_seconds": playing_s,
+            "rebuffer_ratio": rebuffer_ratio(_seconds(charged), playing_s),
+            "timeouts": log.timeouts,
+            "gave_up": gave_up,
             "startup_seconds": startup_s,
             "unplayed_seconds": math.fsum(
                 min(max(got.plays_s + ladder.seconds(got.segment) - end_s, 0.0), ladder.seconds(got.segment))
@@ -144,6 +150,10 @@ def _seconds(stalls: Sequence[Stall]) -> float:
     return sum((end - start for start, end in stalls), 0.0)
 
 
+def rebuffer_ratio(stall_s: float, playing_s: float) -> float:
+    return stall_s / (stall_s + playing_s) if stall_s else 0.0
+
+
 def score_cell(clients: Sequence[Figures]) -> Figures:
     """Means over the viewers, the worst of them, and how evenly they were served."""
 
@@ -170,6 +180,11 @@ def score_cell(clients: Sequence[Figures]) -> Figures:
         "fairness": min(fmean(got_kbps) ** 2 / squares, 1.0) if squares else 1.0,
         **{key: mean(key) for key in (*means, "switches", "startup_seconds", "unplayed_seconds")},
         **{key: mean(key) for key in ("abandoned_downloads", "wasted_bytes")},
+        "rebuffer_ratio": rebuffer_ratio(
+            sum(client["stall_seconds"] for client in clients),
+            sum(client.get("playing_seconds", 0.0) for client in clients),
+        ),
+        **{key: sum(client.get(key, 0) for client in clients) for key in ("timeouts", "gave_up")},
     }
 
 

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from abrlab import limits
+from abrlab.errors import quote, suggest
+from abrlab.server.client.fetcher import PLAYER_TIMEOUTS, Timeouts
 from abrlab.server.radio.links.netem import parse_netem
 from abrlab.server.radio.links.profiles import find_profile
 from abrlab.testbed.scenario.links import (
@@ -39,7 +41,7 @@ from abrlab.testbed.scenario.values import (
 DEFAULT_BUFFER_S = 30.0
 _BYTE_LINK_KEYS = (
     "buffer", "rate", "trace", "trace_scale", "trace_offset", "trace_options", "link", "netem", "profile",
-    "fading", "power_levels", "wifi", "startup_buffer", "resume_buffer", "abandon", "audio",
+    "fading", "power_levels", "wifi", "startup_buffer", "resume_buffer", "abandon", "audio", "timeouts",
 )  # fmt: skip
 
 
@@ -56,6 +58,30 @@ class ArrivalsSection(Section):
             # Drawn even without `stay`, so that setting it does not change the arrival times.
             length = random.expovariate(1)
             yield start_s, math.inf if self.stay is None else start_s + self.stay * length
+
+
+class TimeoutsSection(Section):
+    """When the emulated player drops a request. A limit that is left out does not apply."""
+
+    first_byte: Span | None = Field(None, description="The wait for the first byte. Default: `silence`.")
+    silence: Span | None = Field(None, description="The wait for more bytes, once some have arrived.")
+    request: Span | None = Field(None, description="The time for the whole request.")
+    attempts: Annotated[int, Field(ge=1, le=10**6)] = Field(
+        2, description="The player gives up when this many attempts at one segment have timed out."
+    )
+    retry_after: Time | None = Field(None, description="The pause before another attempt. Default: none.")
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if not (self.first_byte or self.silence or self.request):
+            raise ValueError('it sets no limit. Add first_byte, silence or request, as in request = "20s".')
+        return self
+
+    def timeouts(self) -> Timeouts:
+        silence_s, request_s = self.silence or math.inf, self.request or math.inf
+        return Timeouts(
+            self.first_byte or silence_s, silence_s, request_s, self.attempts, self.retry_after or 0.0
+        )
 
 
 class Clients(Section):
@@ -98,6 +124,11 @@ class Clients(Section):
         "rung.",
     )
     audio: bool | None = Field(None, description="Whether the emulated player also fetches audio.")
+    timeouts: TimeoutsSection | str | None = Field(
+        None,
+        description=f"When the emulated player drops a request: as {', '.join(PLAYER_TIMEOUTS)} do, "
+        "or by a table of limits. Default: never.",
+    )
     rate: Rate | None = Field(None, description="The link's rate while the access point sends on it.")
     trace: PathText | None = Field(
         None, description="A trace file, or a folder from which each viewer takes the next trace."
@@ -127,6 +158,16 @@ class Clients(Section):
     @classmethod
     def _known_profile(cls, name: str | None) -> Any:
         return name if name is None or as_validator(find_profile)(name) else None
+
+    @field_validator("timeouts", mode="before")
+    @classmethod
+    def _known_timeouts(cls, given: Any) -> Any:
+        """A table is checked here, so that its errors do not speak of the other choice."""
+        if isinstance(given, dict):
+            return TimeoutsSection.model_validate(given)
+        if not (given is None or isinstance(given, TimeoutsSection) or str(given) in PLAYER_TIMEOUTS):
+            raise ValueError(f"there is no player {quote(given)}; {suggest(str(given), PLAYER_TIMEOUTS)}")
+        return given
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -175,6 +216,12 @@ class Clients(Section):
     @property
     def traffic(self) -> Literal["video", "bulk", "web"]:
         return "bulk" if self.player == "bulk" else "web" if self.player == "web" else "video"
+
+    @property
+    def player_timeouts(self) -> Timeouts | None:
+        if isinstance(self.timeouts, str):
+            return PLAYER_TIMEOUTS[self.timeouts]
+        return self.timeouts.timeouts() if self.timeouts else None
 
     @property
     def has_own_rate(self) -> bool:

@@ -11,6 +11,7 @@ from abrlab import limits
 from abrlab.controller.cell import Cell, Group
 from abrlab.media.ladder import Ladder
 from abrlab.progress import Progress, no_progress
+from abrlab.server.client.fetcher import Timeouts
 from abrlab.server.radio.access_point import AccessPoint
 from abrlab.server.radio.backhaul import Backhaul
 from abrlab.server.radio.transports.byte import ByteTransport
@@ -38,6 +39,7 @@ class PlannedViewer:
     steered: bool
     start_s: float
     stop_s: float
+    timeouts: Timeouts | None = None
 
     @property
     def watches(self) -> bool:
@@ -137,9 +139,10 @@ class Experiment:
         self, clients: Clients, group: Group, visits: list[tuple[float, float]]
     ) -> Iterator[PlannedViewer]:
         player = "dashjs" if clients.player == "dashjs" else "emulated"
+        timeouts = clients.player_timeouts
         for number, (name, (start_s, stop_s)) in enumerate(zip(clients.viewer_names(), visits, strict=False)):
             times_s = self._round_up_to_slot(start_s), self._round_up_to_slot(min(stop_s, self.limit_s))
-            yield PlannedViewer(name, group, number, player, clients.steered, *times_s)
+            yield PlannedViewer(name, group, number, player, clients.steered, *times_s, timeouts)
 
     def _round_up_to_slot(self, time_s: float) -> float:
         return math.ceil(time_s / self.cell.slot_s - 1e-6) * self.cell.slot_s
@@ -160,7 +163,7 @@ def _access_point(builder: CellBuilder, cell: Cell) -> AccessPoint:
         link = builder.backhaul.source(cell.slot_s)
         link.start(0, Random(f"{scenario.seed}/backhaul"))
         backhaul = Backhaul(cell, link, is_measured)
-    every_s = scenario.access_point.weights_every
+    options = scenario.access_point.weights_every, scenario.access_point.avoid_timeouts
     return AccessPoint(
-        cell, builder.scheduler, builder.policies, transports, scenario.seed, backhaul, every_s
+        cell, builder.scheduler, builder.policies, transports, scenario.seed, backhaul, *options
     )

@@ -73,6 +73,11 @@ class AccessPointSection(Section):
         description="If set, the scheduler cannot decide each slot. "
         "It only sets each client's airtime weight, at this interval.",
     )
+    avoid_timeouts: bool | None = Field(
+        None,
+        description="Whether the access point keeps requests within the timeouts of real players. "
+        "Default: it does for the built-in plugins, and for others that ask for it.",
+    )
     slot: Span = Field(
         0.02, description="The access point's time step.", json_schema_extra={"default": "20ms"}
     )

@@ -3,12 +3,12 @@
 import pytest
 
 from abrlab.media.timeline import Timeline
-from abrlab.server.client.fetcher import ATTEMPTS, RETRY_S, Fetcher
+from abrlab.server.client.fetcher import ATTEMPTS, PLAYER_TIMEOUTS, RETRY_S, Fetcher
 from abrlab.server.client.player import Player
 
 
-def fetcher_of(segments=3, buffer_s=4.0):
-    return Fetcher(Player(Timeline((2.0,) * segments), buffer_s, joined_s=1.0))
+def fetcher_of(segments=3, buffer_s=4.0, player=None):
+    return Fetcher(Player(Timeline((2.0,) * segments), buffer_s, joined_s=1.0), PLAYER_TIMEOUTS.get(player))
 
 
 def arrive(fetcher, request, now_s):
@@ -57,3 +57,30 @@ def test_it_gives_up_after_the_last_attempt_that_counts():
         request = fetcher.failed(request, request.at_s, counts)
     assert request.at_s == pytest.approx(1.0 + RETRY_S * (19 + ATTEMPTS))
     assert fetcher.failed(request, request.at_s) is None
+
+
+@pytest.mark.parametrize(
+    ("player", "drops_s"),
+    [
+        ("shaka", [11, 22]),
+        ("dashjs", [21, 42, 63, 84]),
+        ("hlsjs", [11, 21, 31, 41, 51]),
+        ("media3", [9, 17, 26, 36]),
+    ],
+)
+def test_each_player_gives_up_on_a_silent_server_when_its_source_says(player, drops_s):
+    fetcher, dropped_s = fetcher_of(player=player), []
+    (request,) = fetcher.start()
+    while request:
+        dropped_s.append(request.deadline_s)
+        request = fetcher.timed_out(request, request.deadline_s)
+    assert dropped_s == drops_s
+    assert (fetcher.player.timeouts, fetcher.player.gave_up_s) == (len(drops_s), drops_s[-1])
+
+
+def test_shaka_notices_progress_only_in_steps_of_16_kb():
+    fetcher = fetcher_of(player="shaka")
+    (request,) = fetcher.start()
+    for now_s, received_bytes, deadline_s in ((2, 15_999, 11), (3, 16_000, 8), (7, 31_000, 8), (29, 1e6, 31)):
+        fetcher.progressed(request, now_s, received_bytes)
+        assert request.deadline_s == deadline_s

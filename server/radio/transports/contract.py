@@ -34,6 +34,7 @@ from abrlab.server.radio.links.spec import LinkSpec
 
 EPSILON_S = 1e-7
 """Slot times are products of floats, so a time that is this much early counts as reached."""
+_LONG_WAIT_S = 2.0
 
 
 class TransferState(Enum):
@@ -89,6 +90,12 @@ class Transfer:
     looked_s: float = 0.0
     looked_bytes: float = 0.0
     """How far it had come when the policy was last asked whether to abandon it."""
+    progress_bytes: float = 0.0
+    progress_s: float | None = None
+    step_began_s: float | None = None
+    """For `TimeoutGuard`: the last step of progress that a player has noticed, and the start of the next."""
+    most_rung: int | None = None
+    """Set on a retry after a timeout: the highest rung that is likely to arrive in time."""
     abandoned_for: int | None = None
     """Set once it is abandoned: the lower rung that the requester is to ask for."""
 
@@ -171,6 +178,12 @@ class Station(ABC):
         """Set if plugins may know the link only from what was sent on it."""
         self.abandons = False
         """Set if its player asks again for a download that is abandoned here. A real player might not."""
+        self.times_out = False
+        """Set if it has an emulated player with timeouts, which must see bytes as they arrive."""
+        self.longest_wait_s = math.inf
+        """How long after a request its policy is told that it may still wait."""
+        self.steps_down: bool | None = False
+        """Whether a retry after a timeout gets a lower rung. None leaves that to the policy's class."""
         self.on_delivered: Callable[[Station, Transfer | None, list[float]], None] | None = None
         """Called for each video segment, and with the times at which the latest ones begin to play."""
         self._dropped: Transfer | None = None
@@ -239,9 +252,24 @@ class Station(ABC):
             self.transfers.sort(key=lambda queued: queued.segment is not None)
         elif dropped := self._dropped:
             self._dropped = None
-            if transfer.segment == dropped.segment and transfer.rung not in (None, dropped.rung):
-                self.client.player.abandon(dropped.sent_bytes)  # The player's own ABR abandoned it.
+            if transfer.segment == dropped.segment:
+                self._retried(dropped, transfer)
         self.review_at_s = -math.inf
+
+    def is_retry_after_timeout(self, segment: int, now_s: float) -> bool:
+        """Whether the player's last request was for this segment, and it dropped that after a long wait."""
+        dropped = self._dropped
+        return (
+            dropped is not None and dropped.segment == segment and now_s > dropped.requested_s + _LONG_WAIT_S
+        )
+
+    def _retried(self, dropped: Transfer, retry: Transfer) -> None:
+        if retry.rung not in (None, dropped.rung):
+            self.client.player.abandon(dropped.sent_bytes)  # The player's own ABR abandoned it.
+        elif retry.rung is None:
+            self.client.player.wasted_bytes += dropped.sent_bytes
+            fitting = [n for n, size in enumerate(retry.sizes_bytes) if size <= dropped.sent_bytes / 2]
+            retry.most_rung = max(fitting, default=0)
 
     def cancel(self, transfer: Transfer) -> None:
         """Take a transfer out of the queue, if it is still there."""
@@ -265,9 +293,15 @@ class Station(ABC):
         steering = self.client.steering
         if transfer.segment != self.viewer.segment:
             steering.move_to(transfer.segment)
-        decision = steering.observe(now_s)
+        most_wait_s = transfer.requested_s + self.longest_wait_s - now_s
+        decision = steering.observe(now_s, most_wait_s if most_wait_s > EPSILON_S else 0.0)
         yield decision
-        answer = steering.settle(decision)
+        most_rung = transfer.most_rung
+        if most_rung is not None and not (
+            steering.avoids_timeouts if self.steps_down is None else self.steps_down
+        ):
+            most_rung = None
+        answer = steering.settle(decision, most_rung)
         if transfer.rung is None and transfer.asked_s is not None:
             transfer.waited_s += now_s - transfer.asked_s
         transfer.asked_s = now_s
@@ -372,6 +406,8 @@ class Transport(ABC):
     """One kind of link in one cell. The defaults are for emulated links, which share the cell's channels."""
 
     is_emulated: ClassVar[bool] = True
+    has_timeouts: ClassVar[bool] = True
+    """Whether real players' timeouts have any meaning on its links."""
     energy_settling_s: ClassVar[float] = 0.0
     """The mean power may exceed the budget by more than the usual margin until this time."""
 

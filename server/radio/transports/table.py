@@ -79,6 +79,7 @@ class TableStation(Station):
 class TableTransport(Transport):
     # The paper's policies meet the budget once buffers are full, and need more energy to fill them.
     energy_settling_s = 60.0
+    has_timeouts = False
 
     def __init__(self, cell: Cell, seed: int) -> None:
         super().__init__(cell)
