@@ -74,10 +74,13 @@ _HOW_TO_BE_REPEATABLE = (
 
 
 class Finding(NamedTuple):
-    """One check's outcome. `refused` means that the plugin declined this case by raising `InputError`."""
+    """One check's outcome. `refused` means that the plugin declined this case by raising `InputError`.
+
+    `warning` means that the plugin keeps to the contract, but would fail with real players.
+    """
 
     check: str
-    status: Literal["passed", "refused", "failed"]
+    status: Literal["passed", "refused", "warning", "failed"]
     reason: str = ""
 
 
@@ -107,11 +110,13 @@ def check_plugin(
     settings = {_KEYS[kind]: choice, **(overrides or {})}
     # Validate the overrides first, so that a mistake in them is not reported as the plugin's refusal.
     CellBuilder(scenario_from_dict({"clients": [{"rate": "1mbit"}]}, ".", settings))
-    checks: dict[str, Callable[[], None]] = {
+    checks: dict[str, Callable[[], str | None]] = {
         name: partial(_runs_and_repeats, plugin, name, settings)
         for name in _CELLS
         if kind in (POLICIES, SCHEDULERS) or name != "table links"
     }
+    if kind in (POLICIES, SCHEDULERS):
+        checks["real players do not time out"] = partial(_timeout_warning, plugin, settings)
     if kind is POLICIES:
         checks |= {
             f"a replay under {name.title()}'s rules": partial(_replays, plugin, name) for name in RULES
@@ -122,13 +127,13 @@ def check_plugin(
         checks["the rate stays constant until steady_until_s"] = partial(_stays_steady, plugin)
     for name, check in checks.items():
         try:
-            check()
+            warning = check()
         except InputError as error:
             yield Finding(name, "refused", str(error))
         except FAULTS as error:
             yield Finding(name, "failed", str(error) if isinstance(error, AbrlabError) else repr(error))
         else:
-            yield Finding(name, "passed")
+            yield Finding(name, "warning", warning) if warning else Finding(name, "passed")
 
 
 def _ladder(rungs: int) -> Ladder:
@@ -157,6 +162,32 @@ def _runs_and_repeats(plugin: Plugin[Any], cell: str, settings: Mapping[str, Any
                 raise plugin.failure(f"starves a viewer, which played only {viewer['segments']} segments")
         if viewers(None) != first:
             raise plugin.failure(f"gave a different result with the same seed. {_HOW_TO_BE_REPEATABLE}")
+
+
+def _timeout_warning(plugin: Plugin[Any], settings: Mapping[str, Any]) -> str | None:
+    """Two viewers fill their buffers, and then faster ones arrive with empty buffers. Every link works."""
+    groups = [
+        {"name": "early", "count": 2, "rate": "3mbit", "profile": "bursty"},
+        {"name": "late", "count": 5, "start": "25s", "rate": "4mbit"},
+    ]
+    for player in ("shaka", "dashjs", "media3"):
+        clients = [group | {"policy": "bola", "buffer": "60s", "timeouts": player} for group in groups]
+        data = {"duration": "80s", "access_point": {"channels": 1, "slot": "40ms"}, "clients": clients}
+        scenario = scenario_from_dict(data, ".", settings)
+        experiment = Experiment(scenario, ladders={c.name: _ladder(2) for c in scenario.clients})
+        summary = run_engine(SimEngine(experiment, RunOptions())).summary
+        if summary["timeouts"]:
+            advice = (
+                "Set `avoids_timeouts = True` on the class, and the access point will serve a viewer in time."
+                if plugin.kind is SCHEDULERS
+                else "Do not return Wait for longer than `seen.most_wait_s`."
+            )
+            return (
+                f'With timeouts = "{player}", {summary["timeouts"]} requests timed out and '
+                f"{summary['gave_up']} "
+                f"of {len(summary['clients'])} players gave up, although every link worked.\n{advice}"
+            )
+    return None
 
 
 def _replays(plugin: Plugin[Any], rules: str) -> None:

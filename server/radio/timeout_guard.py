@@ -132,9 +132,12 @@ class TimeoutGuard(Scheduler):
     def _video_channels(self) -> float:
         """The channels that video can count on. Other traffic is owed its share first."""
         cell = self._cell
-        if cell.channels is None:
-            return 1.0 if cell.backhaul_bps is not None else math.inf
+        channels = cell.channels or (math.inf if cell.backhaul_bps is None else 1.0)
+        if cell.power_budget:
+            channels = min(
+                channels, cell.power_budget / (max(max(v.group.powers) for v in cell.viewers) or 1e-9)
+            )
         if self.ranks_other_traffic or not cell.others:
-            return cell.channels
+            return channels
         video = sum(viewer.group.weight for viewer in cell.viewers)
-        return cell.channels * video / (video + sum(other.group.weight for other in cell.others))
+        return channels * video / (video + sum(other.group.weight for other in cell.others))

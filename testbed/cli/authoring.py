@@ -139,6 +139,7 @@ def _check_plugin(plugin: str, overrides: dict[str, Any], as_json: bool) -> None
                 printed_reasons.add(finding["reason"])
                 print(*(f"{'':11}{line}" for line in finding["reason"].splitlines()), sep="\n")
         print(f"{statuses.count('failed') or 'None'} of {len(findings)} checks failed.")
+    warn(f"{plugin} would break real players." for status in statuses if status == "warning")
     if "failed" in statuses:
         raise typer.Exit(1)
 

@@ -96,7 +96,7 @@ def demo(
     from abrlab.storage import new_folder
     from abrlab.testbed.demo import ARMS, stream_together
     from abrlab.testbed.report.html import write_report
-    from abrlab.testbed.results.tables import COLUMNS, figure_cells
+    from abrlab.testbed.results.tables import figure_table
     from abrlab.testbed.scenario.experiment import Experiment
 
     with progress_bar("Encoding the test video (first run only)") as progress:
@@ -121,13 +121,11 @@ def demo(
     if as_json:
         print_json({"report": str(report), "runs": summaries})
         return
+    header, cells = figure_table(summaries)
     print_table(
         f"{cell}: means per viewer, QoE {experiments[0].qoe_model.name}",
-        ["policy + scheduler", "", *COLUMNS],
-        [
-            [summary["name"], arm.role, *figure_cells(summary)]
-            for arm, summary in zip(ARMS, summaries, strict=True)
-        ],
+        ["policy + scheduler", "", *header],
+        [[summary["name"], arm.role, *row] for arm, summary, row in zip(ARMS, summaries, cells, strict=True)],
         names=2,
     )
     print(f"The report is {report}\nNext: `abrlab init` writes a scenario of your own.")
@@ -155,23 +153,20 @@ def watching(label: str) -> Iterator[Callable[["Engine"], None]]:
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
-    from abrlab.testbed.results.tables import COLUMNS, figure_cells
+    from abrlab.testbed.results.tables import COLUMNS, REBUFFER_COLUMN, TIMEOUT_COLUMNS, figure_table
 
-    rows = _table_rows(summary["clients"], [key for key, _ in COLUMNS.values()])
+    rows = _table_rows(
+        summary["clients"], [key for key, _ in (COLUMNS | REBUFFER_COLUMN | TIMEOUT_COLUMNS).values()]
+    )
     title = (
         f"{summary['name']}: {summary['duration_seconds']:.4g} s on {summary['engine']}, "
         f"{summary['scheduler']}, seed {summary['seed']}"
     )
     if rows:
-        print_table(
-            title,
-            ["viewer", "policy", *COLUMNS],
-            [
-                *([row["name"], row["policy"], *figure_cells(row)] for row in rows),
-                ["mean", "", *figure_cells(summary)],
-            ],
-            names=2,
-        )
+        header, cells = figure_table([*rows, summary])
+        names = [*([row["name"], row["policy"]] for row in rows), ["mean", ""]]
+        lines = [[*name, *row] for name, row in zip(names, cells, strict=True)]
+        print_table(title, ["viewer", "policy", *header], lines, names=2)
     if background := summary.get("background"):
         print_table(
             "other traffic" if rows else title,
@@ -206,6 +201,11 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         if summary.get(key) is not None:
             facts.append(words.format(summary[key]))
     print(", ".join(facts) if rows else "No client watched video, so there is no QoE.")
+    if summary["timeouts"] or summary["gave_up"]:
+        print(
+            f"In all, {summary['timeouts']:,} requests timed out, and {summary['gave_up']:,} of "
+            f"{len(summary['clients']):,} players gave up."
+        )
     if abandoned := summary.get("abandoned_downloads"):
         wasted_mb = summary["wasted_bytes"] / 1e6
         print(f"A viewer abandoned {abandoned:,.1f} downloads on average, which wasted {wasted_mb:,.2f} MB.")

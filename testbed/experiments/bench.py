@@ -37,8 +37,8 @@ from abrlab.testbed.scenario.values import plugin_parts
 from abrlab.testbed.traces.read import read_traces, summarise_warnings
 
 OWN_TRAINING = "own"
-_CELL_MEASURES = ("qoe", "worst_qoe", "stall_seconds")
-_TRACE_MEASURES = ("qoe", "mean_bitrate_kbps", "stall_seconds", "switches")
+_CELL_MEASURES = ("qoe", "worst_qoe", "stall_seconds", "rebuffer_ratio", "timeouts", "gave_up")
+_TRACE_MEASURES = ("qoe", "mean_bitrate_kbps", "stall_seconds", "rebuffer_ratio", "switches")
 _SEGMENT_S = 4.0
 _TRACES_PER_JOB = 25
 _TRACES_PER_TRAINED_JOB = 100

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 from abrlab.testbed.console import notice, print_table
 from abrlab.testbed.experiments.compare import Arm, Comparison, Difference
 from abrlab.testbed.results.statistics import Estimate
-from abrlab.testbed.results.tables import Row, Table
+from abrlab.testbed.results.tables import REBUFFER_COLUMN, TIMEOUT_COLUMNS, Row, Table
 
 _MOST_PRINTED = 40
 _COLUMNS = {
     "kbit/s": ("mean_bitrate_kbps", ",.0f"),
     "stalled s": ("stall_seconds", ",.2f"),
+    **REBUFFER_COLUMN,
     "switches": ("switches", ",.1f"),
     "worst QoE": ("worst_qoe", ".3f"),
     "fairness": ("fairness", ".3f"),
@@ -24,11 +25,15 @@ _OPTIONAL_COLUMNS = {
     "QoE by time": ("time_weighted_qoe", ".3f"),
     "wasted bytes": ("wasted_bytes", ",.0f"),
     "other kbit/s": ("background_kbps", ",.0f"),
+    **TIMEOUT_COLUMNS,
 }
-"""Shown only if viewers stay for different times, downloads are abandoned, or there is other traffic."""
+"""Shown only if viewers stay for different times, or if some run has any of the others."""
 _LEGENDS = {
     "QoE": "± is a 95% confidence interval. Differences are paired, and n.s. means not significant after "
     "correcting for the number of comparisons.",
+    "rebuffering": "Rebuffering is stall time over stall time plus playing time.",
+    "timeouts": "Timeouts are the requests that a run’s players dropped after waiting too long.",
+    "gave up": "Gave up counts a run’s players that stopped with an error.",
     "QoE by time": "QoE by time counts each viewer by how long it stayed.",
     "wasted bytes": "Wasted bytes are those of a viewer’s abandoned downloads.",
     "other kbit/s": "Other kbit/s is what the bulk and web clients got together.",
@@ -362,7 +367,7 @@ def comparison_json(comparison: Comparison) -> Row:
 def arm_rows(comparison: Comparison) -> list[Row]:
     """The ranking as data."""
     figures = ["qoe_quality", "qoe_stalls", "qoe_switches"] * (not comparison.is_bench)
-    figures += [key for key, _ in _columns(comparison).values()]
+    figures += [key for key, _ in (_columns(comparison) | TIMEOUT_COLUMNS).values()]
     rows = []
     for arm in comparison.arms:
         gap = comparison.differences.get(arm)

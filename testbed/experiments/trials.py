@@ -34,6 +34,8 @@ MEANS = (
     "switches", "startup_seconds",
 )  # fmt: skip
 """The figures that every viewer has, and every run as its viewers' mean."""
+_NEWER = ("rebuffer_ratio", "timeouts", "gave_up")
+"""Results from earlier releases lack these."""
 _MOST_GROUPS = 8
 _MARKS = (SWEEP_FILE, "run.json", REPLAY_FILE, BENCH_FILE, BENCH_MARKER)
 
@@ -245,6 +247,7 @@ def _result_folders(folder: Path) -> list[Path]:
 def _by_viewer(
     clients: Sequence[Row], keys: Iterable[str] = MEANS
 ) -> tuple[list[str], dict[str, Sequence[float]]]:
+    keys = [*keys, *(key for key in _NEWER if all(key in client for client in clients))] if clients else keys
     columns: dict[str, Sequence[float]] = {key: array("d", [c[key] for c in clients]) for key in keys}
     if not all(math.isfinite(value) for column in columns.values() for value in column):
         raise ValueError("a figure is not finite")
@@ -309,7 +312,7 @@ def _replayed(replayed: Replayed, settings: Row) -> Trial:
         {"policy": replayed["policy"]},
         int(settings["seed"]),
         f"Replay under {settings['rules'].title()}’s rules, QoE {settings['qoe']}",
-        {key: fmean(viewers[key]) for key in MEANS}
+        {key: fmean(column) for key, column in viewers.items()}
         | {"worst_qoe": min(viewers["qoe"])}
         | {"wasted_bytes": fmean(row.get("wasted_bytes", 0) for row in rows)},
         names,

@@ -31,7 +31,7 @@ from abrlab.testbed.report.controller_figures import (
 from abrlab.testbed.report.style import Style
 from abrlab.testbed.report.timelines import MOST_LANES, replayed_rungs, timeline
 from abrlab.testbed.results.result import load_result
-from abrlab.testbed.results.tables import COLUMNS, Row, Table, figure_cells
+from abrlab.testbed.results.tables import Row, Table, figure_table
 
 _MOST_ROWS = 30
 _MOST_POINTS = 16
@@ -201,12 +201,11 @@ def _run_figures(folder: Path, title: str, style: Style, shown: str, explained: 
 
 
 def _viewer_table(trial: Trial, title: str) -> Table:
-    rows = [
-        [trial.names[n], *figure_cells({name: column[n] for name, column in trial.viewers.items()})]
-        for n in sorted(range(len(trial.names)), key=trial.viewers["qoe"].__getitem__)[:_MOST_TABLE_ROWS]
-    ]
+    worst = sorted(range(len(trial.names)), key=trial.viewers["qoe"].__getitem__)[:_MOST_TABLE_ROWS]
+    header, cells = figure_table([{name: column[n] for name, column in trial.viewers.items()} for n in worst])
+    rows = [[trial.names[n], *row] for n, row in zip(worst, cells, strict=True)]
     noun = trial.item
     cut = f"The worst {len(rows)} of {len(trial.names):,}; `--export` writes all." * (
         len(rows) < len(trial.names)
     )
-    return Table(f"Each {noun}, worst first: {title}", [noun, *COLUMNS], rows, cut, folded=True)
+    return Table(f"Each {noun}, worst first: {title}", [noun, *header], rows, cut, folded=True)

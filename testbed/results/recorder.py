@@ -219,6 +219,8 @@ class Recorder:
         links = experiment.links
         if wifi := [{"group": name} | link.wifi.figures() for name, link in links.items() if link.wifi]:
             summary["wifi"] = wifi
+        if summary["gave_up"]:
+            cell.warn("Some players gave up. The rest of their stay counts as a stall; see `gave_up`.")
         if status == "complete":
             for warning in length_warnings(cell, [c for c in clients if c["name"] in order], run_s):
                 cell.warn(warning)

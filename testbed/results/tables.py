@@ -22,6 +22,8 @@ COLUMNS = {
     "start-up s": ("startup_seconds", ".2f"),
     "switches": ("switches", ".3g"),
 }
+REBUFFER_COLUMN = {"rebuffering": ("rebuffer_ratio", ".2%")}
+TIMEOUT_COLUMNS = {"timeouts": ("timeouts", ",.4g"), "gave up": ("gave_up", ",.4g")}
 _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", '"': "''",
@@ -104,9 +106,13 @@ def _scalars(figures: Row) -> Row:
     return {k: value for k, value in figures.items() if k != "name" and not isinstance(value, dict | list)}
 
 
-def figure_cells(figures: Mapping[str, Any]) -> list[str]:
-    """A viewer's figures, or a run's means, under `COLUMNS`."""
-    return [format(figures[key], spec if figures[key] < 1000 else ",.0f") for key, spec in COLUMNS.values()]
+def figure_table(rows: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    """The header and the cells for viewers' figures, or runs'. Timeouts are shown only if there are any."""
+    columns = COLUMNS | (REBUFFER_COLUMN if all("rebuffer_ratio" in row for row in rows) else {})
+    if any(row.get("timeouts") or row.get("gave_up") for row in rows):
+        columns |= TIMEOUT_COLUMNS
+    cells = [[(row.get(key, 0), spec) for key, spec in columns.values()] for row in rows]
+    return [*columns], [[format(x, spec if x < 1000 else ",.0f") for x, spec in row] for row in cells]
 
 
 def by_group(clients: Iterable[Mapping[str, Any]], keys: Sequence[str]) -> dict[str, dict[str, Any]]:
