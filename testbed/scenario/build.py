@@ -208,12 +208,16 @@ def _rate_of(scenario: Scenario, section: Clients | BackhaulSection, key: str) -
             if section.trace
             else []
         )
+    offset = section.trace_offset
     return LinkSpec(
         section.rate or math.inf,
         tuple(TraceRate(trace, section.trace_scale or 1.0) for trace in traces),
         trace_offset_s=None
-        if section.trace_offset == "random"
-        else parse_duration(section.trace_offset or 0),
+        if offset == "random"
+        else 0.0
+        if offset == "join"
+        else parse_duration(offset or 0),
+        trace_starts_at_join=offset == "join",
     )
 
 

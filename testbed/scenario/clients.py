@@ -31,7 +31,7 @@ from abrlab.testbed.scenario.values import (
     Section,
     Span,
     Time,
-    TimeOrRandom,
+    TraceOffset,
     as_validator,
     at_most_one,
     given_keys,
@@ -134,8 +134,10 @@ class Clients(Section):
         None, description="A trace file, or a folder from which each viewer takes the next trace."
     )
     trace_scale: TraceScale | None = Field(None, description="Multiplies the trace's rates.")
-    trace_offset: TimeOrRandom | None = Field(
-        None, description='The time in the trace at which the run begins, or "random".'
+    trace_offset: TraceOffset | None = Field(
+        None,
+        description='The time in the trace at which the run begins, or "random". '
+        'With "join", the trace starts when each viewer does.',
     )
     trace_options: TraceOptionsTable | None = Field(
         None, description="How to read a trace whose format, columns or units are ambiguous."

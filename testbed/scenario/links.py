@@ -24,7 +24,7 @@ from abrlab.testbed.scenario.values import (
     Rate,
     Section,
     Span,
-    TimeOrRandom,
+    TraceOffset,
     as_validator,
     at_most_one,
     given_keys,
@@ -69,7 +69,7 @@ class BackhaulSection(Section):
     rate: Rate | None = Field(None, description="A constant rate.")
     trace: PathText | None = Field(None, description="A trace file that gives the rate over time.")
     trace_scale: TraceScale | None = Field(None, description="Multiplies the trace's rates.")
-    trace_offset: TimeOrRandom | None = Field(
+    trace_offset: TraceOffset | None = Field(
         None, description='The time in the trace at which the run begins, or "random".'
     )
     trace_options: TraceOptionsTable | None = Field(
@@ -81,6 +81,11 @@ class BackhaulSection(Section):
         if (self.rate is None) == (self.trace is None):
             raise ValueError('it needs either a rate, such as "10mbit", or a trace, but not both.')
         check_trace_keys(self)
+        if self.trace_offset == "join":
+            raise ValueError(
+                'trace_offset = "join" needs a link that belongs to one viewer, and all viewers share the '
+                'backhaul. Give a time or "random", or move the trace to a group.'
+            )
         return self
 
 

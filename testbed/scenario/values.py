@@ -91,13 +91,13 @@ def _time(text: object) -> float:
     return seconds
 
 
-def _time_or_random(text: object) -> str:
-    if str(text).strip().lower() == "random":
-        return "random"
+def _trace_offset(text: object) -> str:
+    if (word := str(text).strip().lower()) in ("random", "join"):
+        return word
     try:
         _time(text)
     except InputError as error:
-        raise InputError(f'{str(error).removesuffix(".")}. You can also write "random".') from None
+        raise InputError(f'{str(error).removesuffix(".")}. You can also write "random" or "join".') from None
     return str(text)
 
 
@@ -161,7 +161,7 @@ Rate = Annotated[
 Time = Annotated[
     float, BeforeValidator(as_validator(_time)), _serializer(parse_duration, {"s": 1, "ms": 1e-3}), _TEXT
 ]
-TimeOrRandom = Annotated[str, BeforeValidator(as_validator(_time_or_random))]
+TraceOffset = Annotated[str, BeforeValidator(as_validator(_trace_offset))]
 Span = Annotated[Time, AfterValidator(_at_least_1ms)]
 NetemLine = Annotated[str, Field(max_length=1000), AfterValidator(as_validator(_netem))]
 LossLine = Annotated[str, Field(max_length=1000), AfterValidator(as_validator(_loss_and_rate))]

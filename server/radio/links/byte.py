@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from abrlab.server.radio.links.loss import Loss, LossRun, runs_of
 from abrlab.server.radio.links.netem import Netem, jittered_delays
+from abrlab.server.radio.links.sources import JoinedTraceLink
 from abrlab.server.radio.links.spec import LinkSpec
 
 FRAME_BYTES = 1500.0
@@ -63,6 +64,11 @@ class ByteLink:
             spells = [state.mean_duration_s for state in spec.fading]
             self.state = self._fade_random.choices(range(len(spells)), spells)[0]
             self._state_ends_s = self._fade_random.expovariate(1 / spells[self.state])
+
+    def start_trace(self, at_s: float | None) -> None:
+        """Say when the client started, if it has. Only a trace with `trace_offset = "join"` depends on it."""
+        if isinstance(self._source, JoinedTraceLink):
+            self._source.started_s = at_s
 
     def advance(self, now_s: float) -> None:
         """Set the rates for the slot that starts now."""

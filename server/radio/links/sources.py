@@ -82,6 +82,24 @@ class TraceLink(Link):
         return self._trace.round_trip_s(now_s + self._ahead_s)
 
 
+class JoinedTraceLink(TraceLink):
+    """A trace that stays at its beginning until `started_s` is set, and runs from then on."""
+
+    started_s: float | None = None
+
+    def rate_bps(self, now_s: float) -> float:
+        return super().rate_bps(self._trace_time_s(now_s))
+
+    def steady_until_s(self) -> float:
+        return -math.inf if self.started_s is None else self.started_s + super().steady_until_s()
+
+    def round_trip_s(self, now_s: float) -> float:
+        return super().round_trip_s(self._trace_time_s(now_s))
+
+    def _trace_time_s(self, now_s: float) -> float:
+        return 0.0 if self.started_s is None else max(now_s - self.started_s, 0.0)
+
+
 class PluginLink(Link):
     """A user's link, held to the contract."""
 

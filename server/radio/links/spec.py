@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from abrlab.controller.contract import Link
 from abrlab.controller.plugins import Plugin
 from abrlab.server.radio.links.netem import Netem
-from abrlab.server.radio.links.sources import FixedLink, PluginLink, TraceLink, TraceRate
+from abrlab.server.radio.links.sources import FixedLink, JoinedTraceLink, PluginLink, TraceLink, TraceRate
 from abrlab.server.radio.links.wifi import Wifi
 
 
@@ -38,6 +38,7 @@ class LinkSpec:
     wifi: Wifi | None = None
     draws_every_frame: bool = False
     """The slower way of drawing losses, which a scenario of version 1 needs to repeat exactly."""
+    trace_starts_at_join: bool = False
 
     def source(self, slot_s: float) -> Link:
         """A new one, for one viewer."""
@@ -45,9 +46,10 @@ class LinkSpec:
             return PluginLink(self.plugin)
         if self.wifi:
             return self.wifi.link()
-        return (
-            TraceLink(self.traces, self.trace_offset_s, slot_s) if self.traces else FixedLink(self.rate_bps)
-        )
+        if not self.traces:
+            return FixedLink(self.rate_bps)
+        kind = JoinedTraceLink if self.trace_starts_at_join else TraceLink
+        return kind(self.traces, self.trace_offset_s, slot_s)
 
     def layers(self, state: int, power_level: int) -> tuple[Netem, Netem, Netem]:
         return self.netem, self.power_levels[power_level], self.fading[state].netem

@@ -24,6 +24,7 @@ class ByteStation(Station):
     def __init__(self, transport: Transport, client: Client, number: int, link: ByteLink) -> None:
         super().__init__(transport, client, number)
         self.link = link
+        self.started_s: float | None = None
         if self.cell.measures_links:
             self.measured = MeasuredGoodput(len(self.viewer.group.powers))
             self.show_goodputs(self.measured.goodputs_bps)
@@ -51,7 +52,14 @@ class ByteStation(Station):
         else:
             self.review_at_s = transfers[0].ready_s - 2 * EPSILON_S if transfers and not current else math.inf
 
+    def start(self, now_s: float) -> None:
+        self.started_s = now_s
+        self.link.start_trace(now_s)
+
     def request(self, transfer: Transfer, now_s: float) -> None:
+        # The first request counts as the start, because the time that a browser takes to make it varies.
+        if self.started_s is None:
+            self.start(now_s)
         super().request(transfer, now_s)
         if len(self.transfers) == 1:
             self.waiting, self.review_at_s = False, transfer.ready_s - 2 * EPSILON_S
@@ -128,6 +136,7 @@ class ByteTransport(Transport):
         for viewer, station in self._stations.items():
             if viewer.group is group:
                 station.link, station.refresh_after_s = self._link(group, station.number), -math.inf
+                station.link.start_trace(station.started_s)
 
     def _station(self, client: Client, number: int, link: ByteLink) -> ByteStation:
         return ByteStation(self, client, number, link)

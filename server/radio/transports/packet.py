@@ -118,6 +118,7 @@ class PacketStation(ByteStation):
         self._slot_ends_s = self._uplink_free_s = viewer.joined_s
         self._uplink_delay_s: float | None = None
         self._reached_client_s = self._reached_server_s = 0.0
+        self.start(viewer.joined_s)  # Packets cross this link before the first request does.
 
     def from_server(self, packet: bytes, now_s: float) -> None:
         self._downlink.add(packet, now_s)

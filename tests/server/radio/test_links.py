@@ -5,7 +5,7 @@ from random import Random
 from statistics import fmean, variance
 
 import pytest
-from small_cells import TABLE, fixed, simulate, small_cell
+from small_cells import TABLE, cell_data, fixed, simulate, small_cell
 
 import abrlab
 from abrlab.server.radio.links.byte import ByteLink
@@ -60,6 +60,27 @@ def test_an_offset_moves_the_trace_on(tmp_path):
     ]
     assert first[1] - first[0] == 7e6
     assert first[2] == first[1]
+
+
+@pytest.mark.parametrize("player", ["emulated", "bulk"])
+def test_with_join_a_late_client_gets_what_an_early_one_does(tmp_path, player):
+    def airtime_and_bytes(start_s, offset):
+        times = {"start": f"{start_s}s", "stop": f"{start_s + 6}s", "trace_offset": offset}
+        kind = {"player": player, "policy": "rate"} if player == "emulated" else {"player": player}
+        data = cell_data(tmp_path, duration="30s") | {"clients": [ramp(tmp_path) | times | kind]}
+        summary = abrlab.run(abrlab.scenario_from_dict(data, tmp_path)).summary
+        [client] = summary["clients"] + summary["background"]
+        return client["airtime_seconds"], client["bytes"]
+
+    early = pytest.approx(airtime_and_bytes(0, "0s"), rel=1e-3)
+    assert airtime_and_bytes(0, "join") == early
+    assert airtime_and_bytes(13, "join") == early
+    assert airtime_and_bytes(13, "0s") != early
+
+
+def test_a_backhaul_cannot_start_with_a_viewer(tmp_path):
+    with pytest.raises(abrlab.InputError, match="all viewers share the backhaul"):
+        small_cell(tmp_path, backhaul=ramp(tmp_path) | {"trace_offset": "join"})
 
 
 def test_a_random_offset_follows_the_seed_and_the_viewer_but_not_the_policy(tmp_path):

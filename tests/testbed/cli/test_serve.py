@@ -70,3 +70,16 @@ def test_every_plugin_on_offer_swaps_in_while_viewers_play(tmp_path):
             assert reply.status == 200, reply.text
             assert {server.rung(home, segment, "?CMCD=bl%3D1000") for home in viewers} <= {0, 1}
         assert len(server.end()["swaps"]) == len(swaps) > 15
+
+
+def test_with_join_each_viewer_starts_the_trace_and_a_profile_does_not_restart_it(tmp_path):
+    (tmp_path / "step.csv").write_text("time_s,rate_mbps\n0,2\n1,50\n500,50\n")
+    with served(write_cell(tmp_path, {"trace": "step.csv", "trace_offset": "join"})) as server:
+        for _ in range(2):
+            home = server.new_viewer()
+            server.rung(home, 0)
+            assert server.viewer(home)["airtime_s"] == pytest.approx(0.15, abs=1e-3)
+            wait_for(lambda home=home: server.viewer(home)["link_rate_bps"] == 50e6)
+        assert server.change("profile", group="a", profile="scenario").status == 200
+        server.rung(home, 1)
+        assert server.viewer(home)["airtime_s"] == pytest.approx(0.156, abs=1e-3)
