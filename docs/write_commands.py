@@ -14,7 +14,7 @@ HEAD = """# Commands
 `docs/write_commands.py` writes this page from what `abrlab COMMAND --help` prints.
 
 Results go to standard output, and progress and warnings to standard error. The exit status is 0 on success,
-1 if the work failed, 2 for bad input, and 130 after Ctrl-C.
+1 if the work failed, 2 for bad input, 3 if a `--require` rule is not met, and 130 after Ctrl-C.
 """
 
 

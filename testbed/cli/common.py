@@ -8,10 +8,10 @@ import json
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,12 +22,24 @@ from abrlab.testbed.console import progress_bar as progress_bar
 from abrlab.testbed.console import warn as warn
 from abrlab.units import parse_duration, parse_rate
 
+if TYPE_CHECKING:
+    from abrlab.testbed.experiments.requirements import Requirement
+
 ScenarioArgument = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A scenario file (TOML).")]
 SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a scenario key, such as clients.policy=bola."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON, and nothing else.")]
+RequireOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--require",
+        metavar="RULE",
+        help="A bound on a numeric field of the summary, such as 'rebuffer_ratio<1%', with <, <=, > or >=. "
+        "The exit status is 3 unless every run meets it. Repeat it for several.",
+    ),
+]
 WorkersOption = Annotated[
     int | None, typer.Option(metavar="N", help="The number of worker processes. Default: one per core.")
 ]
@@ -36,6 +48,7 @@ ClusterOption = Annotated[
     typer.Option(metavar="ADDRESS", help="Run on the Dask cluster whose scheduler has this address."),
 ]
 _MAX_INDENTED_CHARACTERS = 100_000
+_MAX_UNMET_RUNS = 10
 _BLAS_TIMEOUT = "OPENBLAS_THREAD_TIMEOUT"
 
 
@@ -81,6 +94,32 @@ def resumable(out: Path) -> Iterator[None]:
 
 def announce_results(folder: Path) -> None:
     notice(f"The results are in {folder}. To plot them, run `abrlab report {shlex.quote(str(folder))}`.")
+
+
+def enforce(requirements: Sequence["Requirement"], runs: Sequence[Mapping[str, Any]]) -> None:
+    """Say which requirements the stored runs meet, and exit with status 3 if one is not met."""
+    from abrlab.testbed.results.tables import describe_run
+
+    def shown(value: float | None) -> str:
+        return "it has no value" if value is None else f"it is {value:.6g}"
+
+    for requirement in requirements:
+        requirement.check_after(runs)
+    for requirement in requirements:
+        outcome, unmet = requirement.outcome(runs), [run for run in runs if not requirement.is_met(run)]
+        verdict = f"{'NOT MET' if unmet else 'Met'}: {requirement.rule}"
+        if len(runs) == 1:
+            notice(f"{verdict} ({shown(outcome['value'])})")
+        elif not unmet:
+            notice(f"{verdict} in all {len(runs):,} runs (at worst {shown(outcome['value'])})")
+        else:
+            notice(f"{verdict} in {len(unmet):,} of {len(runs):,} runs")
+            for run in unmet[:_MAX_UNMET_RUNS]:
+                notice(f"  {describe_run(dict(run))}: {shown(requirement.value(run))}")
+            if unmet[_MAX_UNMET_RUNS:]:
+                notice(f"  and {len(unmet) - _MAX_UNMET_RUNS:,} more; see runs.csv")
+    if not all(requirement.is_met(run) for requirement in requirements for run in runs):
+        raise typer.Exit(3)
 
 
 def seconds_of(option: str, text: str) -> float:

@@ -13,9 +13,11 @@ from abrlab.errors import InputError, RunError, quote, suggest
 from abrlab.testbed.cli.common import (
     ClusterOption,
     JsonOption,
+    RequireOption,
     SetOption,
     WorkersOption,
     announce_results,
+    enforce,
     json_only,
     notice,
     print_json,
@@ -59,6 +61,7 @@ def sweep(
     ] = None,
     settings: SetOption = None,
     as_json: JsonOption = False,
+    rules: RequireOption = None,
 ) -> None:
     """Run every combination of scenarios, values and seeds. Repeat the command to resume."""
     from abrlab.testbed.experiments.compare import compare
@@ -70,14 +73,18 @@ def sweep(
         show_table,
     )
     from abrlab.testbed.experiments.grid import parse_vary, read_grid
+    from abrlab.testbed.experiments.requirements import Requirement
     from abrlab.testbed.experiments.sweep import folder_for, run_sweep
     from abrlab.testbed.experiments.trials import Study
     from abrlab.testbed.results.folder import file_stem
     from abrlab.testbed.scenario.load import parse_settings
 
+    requirements = list(map(Requirement.parse, rules or ()))
     grid = read_grid(scenarios).amended(parse_vary(vary), seeds, parse_settings(settings), engine)
     wanted = out or Path("results", file_stem(scenarios[0].stem).removesuffix("-sweep") + "-sweep")
     out = folder_for(grid, wanted, named=out is not None)
+    for requirement in requirements:
+        requirement.check_before((point.scenario for point in grid.points()), grid.engine)
     if out != wanted:
         notice(f"{wanted} holds another sweep, so this one is in {out}.")
     command = command_line()
@@ -95,7 +102,9 @@ def sweep(
     comparisons = compare(study)
     if as_json:
         answers = list(map(comparison_json, comparisons))
-        print_json({"status": done.about["status"], "runs": done.runs, "comparisons": answers})
+        outcomes = [requirement.outcome(done.runs) for requirement in requirements]
+        printed = {"status": done.about["status"], "runs": done.runs, "comparisons": answers}
+        print_json(printed | ({"requirements": outcomes} if outcomes else {}))
     else:
         for comparison in comparisons:
             show_comparison(comparison, f"{comparison.scale}: {plural(len(comparison.trials), 'run')}")
@@ -109,6 +118,8 @@ def sweep(
             f"{len(done.failures):,} of {len(done.about['runs']):,} runs failed. "
             "runs.csv lists them. Repeat the command to try them again."
         )
+    if requirements:
+        enforce(requirements, done.runs)
 
 
 _Suite = Annotated[str, typer.Argument(metavar="SUITE", help="pensieve, abrbench or cells.")]

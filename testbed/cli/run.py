@@ -10,9 +10,11 @@ import typer
 
 from abrlab.testbed.cli.common import (
     JsonOption,
+    RequireOption,
     ScenarioArgument,
     SetOption,
     announce_results,
+    enforce,
     json_only,
     notice,
     print_json,
@@ -52,17 +54,21 @@ def run(
     ] = False,
     settings: SetOption = None,
     as_json: JsonOption = False,
+    rules: RequireOption = None,
 ) -> None:
     """Run one experiment, print its QoE and store its results."""
     from abrlab.testbed.engines.engine import RunOptions
+    from abrlab.testbed.experiments.requirements import Requirement
     from abrlab.testbed.results.folder import file_stem
     from abrlab.testbed.runner import Interrupted, find_engine, run_engine
     from abrlab.testbed.scenario.experiment import Experiment
     from abrlab.testbed.scenario.load import load_scenario, parse_settings
 
-    engine_class = find_engine(engine)
+    engine_class, requirements = find_engine(engine), list(map(Requirement.parse, rules or ()))
     loaded = load_scenario(scenario, parse_settings(settings) | ({} if seed is None else {"seed": seed}))
     engine_class.check(loaded)
+    for requirement in requirements:
+        requirement.check_before([loaded], engine)
     out = out or Path("results", file_stem(loaded.name))
     with json_only(as_json):
         with progress_bar("Encoding") as progress:
@@ -73,7 +79,8 @@ def run(
         except Interrupted as interrupted:
             result = interrupted.result
     if as_json:
-        print_json(result.summary)
+        outcomes = [requirement.outcome([result.summary]) for requirement in requirements]
+        print_json(result.summary | ({"requirements": outcomes} if outcomes else {}))
     else:
         print_summary(result.summary)
     warn(result.summary["warnings"])
@@ -81,6 +88,7 @@ def run(
         notice(f"Interrupted. The results so far are in {result.folder}, marked partial.")
         raise typer.Exit(130)
     announce_results(result.folder or out)
+    enforce(requirements, [result.summary])
 
 
 def demo(
