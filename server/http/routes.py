@@ -3,7 +3,9 @@
 Segments are named by number alone, so no request can name a file.
 """
 
+import json
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from urllib.parse import quote as quote_path
 
@@ -11,10 +13,11 @@ from aiohttp import web
 
 from abrlab import limits
 from abrlab.controller.cell import Group
-from abrlab.errors import AbrlabError, quote, suggest
+from abrlab.errors import AbrlabError, InputError, quote, suggest
 from abrlab.media.content import Content
 from abrlab.media.formats.dash_writer import write_mpd
 from abrlab.media.store import Unavailable
+from abrlab.server.client.probe import parse_report
 from abrlab.server.client.traffic import LARGEST_DOWNLOAD_BYTES
 from abrlab.server.http.delivery import RemoteBody, Resource, answer_before_joining, deliver
 from abrlab.server.http.headers import CMCD_HEADERS, OPEN_HEADERS, WHOLE, parse_cmcd, parse_range
@@ -42,6 +45,7 @@ def add_stream_routes(app: web.Application, hub: Hub) -> None:
     for path, handler in routes.items():
         app.router.add_get(path, partial(_handle, hub, handler))
         app.router.add_options(path, _preflight)
+    app.router.add_post("/viewer/{token}/report", partial(_handle, hub, _report))
     app.router.add_post("/viewer/{token}/leave", partial(_handle, hub, _leave))
 
     async def close_origins(app: web.Application) -> None:
@@ -89,7 +93,7 @@ async def _manifest(hub: Hub, request: web.Request) -> web.StreamResponse:
     if invitation := hub.invitations.get(token):
         group, count = invitation.group, invitation.segment_count
     else:
-        token = token if hub.is_reserved(token) else hub.new_token(hub.groups[name])
+        token = hub.token_for_manifest(hub.groups[name], token)
         group = hub.group_of(token) if hub.admits_all else hub.groups[name]
         count = hub.segment_counts[group]
     steered = request.match_info["kind"] == "steered"
@@ -180,12 +184,38 @@ async def _data(hub: Hub, request: web.Request) -> web.StreamResponse:
     return await deliver(hub, session, request, Resource.of(bytes(size_bytes), "application/octet-stream"))
 
 
-async def _leave(hub: Hub, request: web.Request) -> web.StreamResponse:
-    """A player that reports its leaving is removed at once, and not after the idle timeout."""
+async def _report(hub: Hub, request: web.Request) -> web.StreamResponse:
+    """The figures of a page's probe. Status 202 asks it to send them again: it is not a viewer yet."""
     token = request.match_info["token"]
-    if token not in hub.invitations:
-        hub.close(token, hub.clock.now_s)
+    hub.group_of(token)
+    try:
+        report = parse_report(await json_body(request))
+        if (session := hub.sessions.get(token)) is None or session.invited:
+            return web.Response(status=202, headers=OPEN_HEADERS)
+        session.add_report(report, hub.clock.now_s)
+    except InputError as error:
+        raise web.HTTPBadRequest(text=str(error)) from None
+    hub.on_report(session)
     return web.Response(status=204, headers=OPEN_HEADERS)
+
+
+async def _leave(hub: Hub, request: web.Request) -> web.StreamResponse:
+    """Remove a viewer at once, and not after the idle timeout. The body may be its probe's last report."""
+    try:
+        if request.body_exists:
+            with suppress(web.HTTPException):
+                await _report(hub, request)
+    finally:
+        hub.leave(request.match_info["token"])
+    return web.Response(status=204, headers=OPEN_HEADERS)
+
+
+async def json_body(request: web.Request) -> object:
+    """None if it is not JSON."""
+    try:
+        return json.loads(await request.read())
+    except (ValueError, RecursionError, web.RequestPayloadError):
+        return None
 
 
 def _updated_session(hub: Hub, request: web.Request, segment: int | None, steered: bool) -> Session:

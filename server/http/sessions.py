@@ -10,7 +10,8 @@ import secrets
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 from aiohttp import web
 
@@ -20,9 +21,12 @@ from abrlab.controller.contract import Policy
 from abrlab.controller.plugins import Plugin
 from abrlab.errors import quote
 from abrlab.media.content import Content
+from abrlab.media.ladder import timeline_of
+from abrlab.server.client.probe import ProbeLog, ProbeReport
 from abrlab.server.clock import SlotClock
 from abrlab.server.http.headers import Report
 from abrlab.server.http.sockets import SocketWatchers
+from abrlab.server.http.timeouts import TimeoutLog
 from abrlab.server.radio.access_point import AccessPoint
 from abrlab.server.radio.transports.contract import Station, Transfer
 
@@ -53,7 +57,50 @@ class Session:
     """The handlers that are answering it now."""
     steered_rungs: dict[int, tuple[int, str]] = field(default_factory=dict)
     """By segment: its rung and who chose it, so that a retry or a range request gets the same."""
+    timeouts: TimeoutLog = field(default_factory=TimeoutLog)
+    """Not kept for an emulated player, which counts its own."""
+    qoe: float | None = None
+    """So far, if it has a probe."""
+    has_left: bool = False
     _recent: deque[int] = field(default_factory=lambda: deque(maxlen=4))
+
+    @cached_property
+    def probe(self) -> ProbeLog:
+        return ProbeLog(timeline_of(self.station.viewer.group.ladder, loops=True))
+
+    @property
+    def has_probe(self) -> bool:
+        """Whether a probe in its page reports its playback. If not, the server estimates that."""
+        return not self.emulated and self.probe.reported_s is not None
+
+    @property
+    def measured_by(self) -> Literal["browser", "cmcd", "estimate"]:
+        return "browser" if self.has_probe else "cmcd" if self.reports_buffer else "estimate"
+
+    @property
+    def buffer_s(self) -> float:
+        viewer = self.station.viewer
+        return self.probe.buffer_s if self.has_probe else viewer.buffer_s + viewer.held_s
+
+    def add_report(self, report: ProbeReport, now_s: float) -> None:
+        for time_s in self.probe.add(report, now_s):
+            self.timeouts.seeked(time_s)
+
+    def gave_up_s(self, now_s: float) -> float | None:
+        """When its player stopped with an error, or dropped its requests and sent no more."""
+        if self.has_probe and self.probe.error:
+            return min(self.probe.error[0], now_s)
+        if self.has_probe and self.probe.state not in ("starting", "stalled"):
+            return None
+        return self.timeouts.gave_up_s(now_s, is_last_look=self.has_left and not self.has_probe)
+
+    def is_idle(self, now_s: float) -> bool:
+        if self.invited or self.requests:
+            return False
+        patience_s = max(IDLE_S, 2 * self.station.viewer.group.buffer_limit_s)
+        if self.has_probe and self.probe.state == "paused":
+            patience_s = max(patience_s, _LONGEST_SILENT_PAUSE_S)
+        return now_s - max(self.active_s, self.probe.reported_s or 0.0) > patience_s
 
     def update_buffer(self, report: Report, now_s: float, segment: int | None) -> None:
         """Update the buffer level from a request. `segment` is None for anything but video."""
@@ -73,14 +120,22 @@ class Session:
             station.report(now_s, 0.0, player.speed)
 
     def watched_until_s(self, now_s: float) -> float:
-        """A viewer with no open request is assumed to play what it has fetched, and then to leave."""
-        if self.requests:
+        """With no probe and no open request, it is assumed to play what it has fetched, and then leave."""
+        if self.has_probe:
+            return self.probe.known_until_s(now_s)
+        if self.requests or self.gave_up_s(now_s) is not None:
             return now_s
         return max(self.active_s, self.station.client.player.empty_at_s)
 
     def stalls(self, now_s: float) -> list[tuple[float, float]]:
         """Those so far, with one that is still open."""
-        return self.station.client.player.stalls_until(now_s if self.requests else self.active_s)
+        if self.has_probe:
+            return self.probe.stalls(self.probe.known_until_s(now_s))
+        is_waiting = self.requests or self.gave_up_s(now_s) is not None
+        return self.station.client.player.stalls_until(now_s if is_waiting else self.active_s)
+
+    def ended_stalls(self) -> list[tuple[float, float]]:
+        return self.probe.stalls() if self.has_probe else self.station.client.player.stalls
 
     def is_repeat(self, segment: int) -> bool:
         """A segment just delivered adds nothing to the buffer a second time."""
@@ -98,6 +153,14 @@ class Session:
         if arrived:
             self._recent.append(segment)
             self.segments += 1
+        # A repeat adds nothing to the buffer, but it replaces what was there.
+        if (
+            transfer.arrived_s is not None
+            and transfer.size_bytes
+            and not self.emulated
+            and self.is_repeat(segment)
+        ):
+            self.probe.delivered(segment, rung, transfer.size_bytes, transfer.arrived_s)
         if steered and segment not in self.steered_rungs:
             self.steered_rungs[segment] = (rung, transfer.chosen_by)
             if len(self.steered_rungs) > _REMEMBERED_RUNGS:
@@ -118,9 +181,11 @@ class Session:
         gave_up_waiting = player.empty_at_s <= self.active_s
         if player.empty_at_s >= now_s or (gave_up_waiting and idle_s < _LONGEST_RETRY_GAP_S):
             return
+        if self.timeouts.gave_up_s(now_s, is_last_look=True) is not None:
+            return  # It timed out, and was waiting to try again.
         if player.started_s is None:
             player.joined_s = self.station.viewer.joined_s = player.joined_s + idle_s
-        player.stalls = self.stalls(now_s)
+        player.stalls = player.stalls_until(self.active_s)
         player.empty_at_s = now_s
 
     def _is_seek(self, segment: int) -> bool:
@@ -131,9 +196,12 @@ class Session:
 
 
 IDLE_S = 60.0
-"""A viewer with no request for this long, and for twice its buffer, has left."""
+"""A viewer with no request or report for this long, and for twice its buffer, has left."""
+_LONGEST_SILENT_PAUSE_S = 1800.0
+"""A paused page stops reporting when its phone is locked."""
 
 _MOST_RESERVATIONS = 256
+_MOST_DEPARTURES = 4096
 _TOKEN = re.compile(r"(\d{1,5})-[0-9a-f]{16}", re.ASCII)
 
 
@@ -185,6 +253,9 @@ class Hub:
         self.on_join: Callable[[Session], None] = lambda session: None
         self.on_leave: Callable[[Session, float], None] = lambda session, end_s: None
         """Called for every viewer that leaves, with the time up to which it is scored."""
+        self.on_report: Callable[[Session], None] = lambda session: None
+        self._departures: dict[str, None] = {}
+        """The latest tokens whose players said that they had left."""
         self._places = {group: place for place, group in enumerate(self.cell.groups)}
         self._arrivals: Counter[Group] = Counter()
         self._invited_names: dict[str, str] = {}
@@ -212,8 +283,12 @@ class Hub:
             del self._reservations[next(iter(self._reservations))]
         return tokens
 
-    def is_reserved(self, token: str) -> bool:
-        return token in self._reservations
+    def token_for_manifest(self, group: Group, asked: str) -> str:
+        """The token that was asked for, if it is reserved or its viewer is reloading. Otherwise a new one."""
+        if asked in self._reservations or asked in self.sessions:
+            self._departures.pop(asked, None)
+            return asked
+        return self.new_token(group)
 
     def next_name(self, group: Group) -> str:
         self._arrivals[group] += 1
@@ -265,6 +340,8 @@ class Hub:
             raise web.HTTPGone(text=f"Viewer {quote(self._invited_names[token])} is not in the run now.")
         if self.clock.ended.is_set():
             raise web.HTTPGone(text="The run is over.")
+        if token in self._departures:
+            raise web.HTTPGone(text="This viewer has left; start again from a manifest.")
         if len(self.sessions) >= limits.VIEWERS:
             raise web.HTTPServiceUnavailable(
                 text=f"The server is at its limit of {limits.VIEWERS:,} viewers."
@@ -284,9 +361,19 @@ class Hub:
         self.on_join(session)
         return session
 
+    def leave(self, token: str) -> None:
+        """Its player says that it has left. A request that is still on its way must not bring it back."""
+        if token in self.invitations or not _TOKEN.fullmatch(token):
+            return
+        self.close(token, self.clock.now_s)
+        self._departures[token] = None
+        if len(self._departures) > _MOST_DEPARTURES:
+            del self._departures[next(iter(self._departures))]
+
     def close(self, token: str, now_s: float, plays_out: bool = False) -> None:
         """Remove a viewer, if it is still there, and cancel its open requests."""
         if session := self.sessions.pop(token, None) or self.other_sessions.pop(token, None):
+            session.has_left = True
             end_s = session.watched_until_s(now_s)
             for request in session.requests:
                 request.cancel()
@@ -295,6 +382,5 @@ class Hub:
                 self.on_leave(session, end_s if plays_out else min(end_s, now_s))
 
     def close_idle(self, now_s: float) -> None:
-        for session in [s for s in self.sessions.values() if not (s.invited or s.requests)]:
-            if now_s - session.active_s > max(IDLE_S, 2 * session.station.viewer.group.buffer_limit_s):
-                self.close(session.token, now_s, plays_out=True)
+        for session in [s for s in self.sessions.values() if s.is_idle(now_s)]:
+            self.close(session.token, now_s, plays_out=True)

@@ -1,6 +1,6 @@
 // Getting dash.js into a page: the server's copy, or else the CDN's.
 
-import { loadScript } from "./player.js";
+import { loadScript } from "./adapters.js";
 
 const LOCAL = "/dash.all.min.js";
 
@@ -8,7 +8,7 @@ const LOCAL = "/dash.all.min.js";
 export async function loadDashjs({ playable, dashjs: { cdn_url: src, integrity } }) {
   if (!playable) throw new Error("This scenario has segment sizes but no pictures. To watch, give it media.source.");
   try {
-    return await loadScript({ src: LOCAL });
+    return await loadScript("dashjs", { src: LOCAL });
   } catch (error) {
     const local = await fetch(LOCAL);
     const refuse = (cause) => {
@@ -17,6 +17,6 @@ export async function loadDashjs({ playable, dashjs: { cdn_url: src, integrity }
     };
     if (local.ok) refuse(error.message);
     const why = await local.text();
-    await loadScript({ src, integrity }).catch(({ message }) => refuse(`there is no local copy (${why}), and ${message}`));
+    await loadScript("dashjs", { src, integrity }).catch(({ message }) => refuse(`there is no local copy (${why}), and ${message}`));
   }
 }

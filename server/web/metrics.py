@@ -33,8 +33,12 @@ class Metrics(Collector):
 
     def retire(self, session: Session, end_s: float) -> None:
         """Keep the totals of a viewer that leaves."""
-        player = session.station.client.player
-        stalls = max(player.stalls_until(end_s), player.stalls, key=len)
+        so_far = (
+            session.probe.stalls(end_s)
+            if session.has_probe
+            else session.station.client.player.stalls_until(end_s)
+        )
+        stalls = max(so_far, session.ended_stalls(), key=len)
         self._departed[session.station.viewer.group].update(_totals(session, stalls))
 
     async def answer(self, request: web.Request) -> web.Response:
@@ -47,7 +51,7 @@ class Metrics(Collector):
         for session in hub.sessions.values():
             group = session.station.viewer.group
             present[group].append(session)
-            totals[group].update(_totals(session, session.station.client.player.stalls))
+            totals[group].update(_totals(session, session.ended_stalls()))
         for name, meaning in _COUNTERS.items():
             counter = CounterMetricFamily(f"abrlab_{name}", meaning, labels=["group"])
             yield _by_group(counter, (counts[name] for counts in totals.values()), cell.groups)
@@ -89,8 +93,7 @@ def _by_group(
 
 
 def _mean_buffer_s(sessions: list[Session]) -> float:
-    viewers = [session.station.viewer for session in sessions]
-    return fmean([viewer.buffer_s + viewer.held_s for viewer in viewers] or [0.0])
+    return fmean([session.buffer_s for session in sessions] or [0.0])
 
 
 def _mean_bitrate_bps(sessions: list[Session]) -> float:

@@ -2,7 +2,6 @@
 
 import asyncio
 import gzip
-import json
 from collections.abc import Awaitable, Callable
 from functools import partial
 from inspect import getdoc
@@ -13,7 +12,7 @@ from aiohttp import web
 
 from abrlab.controller.plugins import Plugin
 from abrlab.errors import InputError, RunError
-from abrlab.server.http.routes import manifest_path
+from abrlab.server.http.routes import json_body, manifest_path
 from abrlab.server.http.sessions import Session
 from abrlab.server.radio.links.profiles import PROFILES
 from abrlab.server.web.controls import OWN_LINK, Controls, Refused, label
@@ -84,15 +83,20 @@ def describe_state(controls: Controls) -> dict[str, Any]:
 
 def _describe_viewer(session: Session, now_s: float) -> dict[str, Any]:
     station, viewer, stalls = session.station, session.station.viewer, session.stalls(now_s)
+    gave_up_s = session.gave_up_s(now_s)
     return {
         "id": session.token[:_ID_LENGTH],
         "name": viewer.name,
         "group": viewer.group.name,
         "policy": label(station.client.steering.plugin) if viewer.steered else "player",
         "emulated": session.emulated,
-        "estimated": not session.reports_buffer,
-        "status": _status(session, now_s),
-        "buffer_s": round(viewer.buffer_s + viewer.held_s, 2),
+        "measured_by": "player" if session.emulated else session.measured_by,
+        "estimated": session.measured_by == "estimate",
+        "status": _status(session, now_s) if gave_up_s is None else "gave up",
+        "buffer_s": round(session.buffer_s, 2),
+        "qoe": session.qoe,
+        "playing_rung": session.probe.playing_rung if session.has_probe else None,
+        "timeouts": session.timeouts.count(gave_up_s),
         "rung": viewer.last_rung,
         "link_rate_bps": round(viewer.link_rate_bps),
         "segments": session.segments,
@@ -103,6 +107,9 @@ def _describe_viewer(session: Session, now_s: float) -> dict[str, Any]:
 
 
 def _status(session: Session, now_s: float) -> str:
+    if session.has_probe:
+        is_silent = session.probe.known_until_s(now_s) < now_s and session.probe.state != "paused"
+        return "idle" if is_silent else session.probe.state
     player = session.station.client.player
     if player.empty_at_s > now_s:
         return "playing"
@@ -211,10 +218,7 @@ async def _file(path: Path, request: web.Request) -> web.Response:
 
 async def _texts(request: web.Request, keys: tuple[str, ...]) -> list[str]:
     """The body's values under exactly these keys."""
-    try:
-        body = json.loads(await request.read())
-    except (ValueError, RecursionError, web.RequestPayloadError):
-        body = None
+    body = await json_body(request)
     if not (
         isinstance(body, dict) and body.keys() == set(keys) and all(type(v) is str for v in body.values())
     ):

@@ -59,12 +59,12 @@ export class Stage {
     for (const screen of this.#screens) {
       const { player, video, group } = screen;
       const [, samples] = [...history.viewers].find(([id]) => player.isViewer(id)) ?? [];
-      const rung = player.showing?.rung;
+      const rung = samples?.at(-1).playing_rung ?? undefined;
       setText(screen.picture, video.videoHeight ? `${video.videoHeight}p` : "–");
       setText(screen.rung, rung === undefined ? "–" : `${rung} · ${whole(group.bitrates_kbps[rung] ?? 0)} kbit/s`);
-      setText(screen.buffer, seconds(player.bufferS));
-      setText(screen.stalls, stalls(player.stalls.length, player.stalledMs / 1000));
-      screen.stalled.hidden = !player.isStalled;
+      setText(screen.buffer, seconds(player.probe.bufferS));
+      setText(screen.stalls, stalls(player.probe.stallCount, player.probe.stalledS));
+      screen.stalled.hidden = player.probe.state !== "stalled";
       if (!samples) continue;
       const { name, policy } = samples.at(-1);
       setText(screen.policy, policy === "player" ? "dash.js's own ABR" : policy);
@@ -104,7 +104,7 @@ export class Stage {
     const player = new MeasuredPlayer(screen.video, manifestUrl, bufferS, group.startup_buffer_s);
     player.onError = (message) => say(`dash.js stopped: ${message}`, true);
     screen.video.addEventListener("ended", () => {
-      if (this.#screens.every(({ video }) => video.ended)) this.#play(choices);
+      if (this.#screens.every(({ player }) => player.probe.state === "ended")) this.#play(choices);
     });
     return { ...screen, player, group };
   }

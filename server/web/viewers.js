@@ -5,6 +5,9 @@ import { brief, byId, fromTemplate, percent, seconds, setText, stalls, whole } f
 import { rate } from "./history.js";
 
 const MOST_TIMELINES = 60;
+const KINDS = { player: "emulated", browser: "browser", cmcd: "estimated from CMCD", estimate: "estimated" };
+
+const isEstimate = (viewer) => ["cmcd", "estimate"].includes(viewer.measured_by);
 
 function rungText(group, rung) {
   const picture = group.heights ? `${group.heights[rung]}p · ` : "";
@@ -31,7 +34,7 @@ export class ViewerTable {
       this.#fill(row, viewer, history.viewers.get(viewer.id), isOwn(viewer.id), place < MOST_TIMELINES);
     });
     byId("no-viewers").hidden = state.viewers.length > 0;
-    byId("estimates").hidden = !state.viewers.some((viewer) => viewer.estimated);
+    byId("estimates").hidden = !state.viewers.some(isEstimate);
   }
 
   #add(viewer) {
@@ -44,9 +47,9 @@ export class ViewerTable {
   #fill(row, viewer, samples, isOwn, withTimeline) {
     const group = this.setup.groups.get(viewer.group);
     const share = rate(samples, "airtime_s") / (this.channels ?? 1);
-    const about = viewer.estimated ? "≈ " : "";
+    const about = isEstimate(viewer) ? "≈ " : "";
     setText(row.name, viewer.name);
-    setText(row.kind, isOwn ? "this page" : viewer.emulated ? "emulated" : viewer.estimated ? "estimated" : "CMCD");
+    setText(row.kind, isOwn ? "this page" : KINDS[viewer.measured_by]);
     setText(row.link, group.real && viewer.link_rate_bps ? `link ${brief(viewer.link_rate_bps / 1e6)} Mbit/s` : "");
     setText(row.policy, viewer.policy === "player" ? "its own ABR" : viewer.policy);
     setText(row.status, viewer.status);

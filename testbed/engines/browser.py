@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from abrlab import limits
 from abrlab.errors import InputError, RunError, quote
+from abrlab.server.client.probe import parse_report
 from abrlab.server.web.npm import DASHJS, DASHJS_VARIABLE, Dashjs
 from abrlab.server.web.routes import FOLDER
+from abrlab.testbed.engines.real_viewers import browser_fields, probe_log
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
-from abrlab.testbed.results.playback_log import PlaybackLog, Received
+from abrlab.testbed.results.playback_log import NEVER_S
 from abrlab.testbed.scenario.experiment import PlannedViewer
 
 if TYPE_CHECKING:
@@ -75,7 +77,9 @@ async def prepare_page(page: "Page", origin: str, source: bytes | str) -> None:
     await page.goto(f"{origin}/healthz")
     if not await page.evaluate(_PLAYS_H264):
         raise InputError(f"this browser cannot decode H.264; name another in {BROWSER_VARIABLE}")
-    await page.evaluate(_IMPORT, [(FOLDER / name).read_text("utf-8") for name in ("player.js", "measure.js")])
+    await page.evaluate(
+        _IMPORT, [(FOLDER / name).read_text("utf-8") for name in ("probe.js", "adapters.js", "measure.js")]
+    )
     if isinstance(source, bytes):
         await page.add_script_tag(content=source.decode(errors="replace"))
         if not await page.evaluate("'dashjs' in window"):
@@ -83,7 +87,7 @@ async def prepare_page(page: "Page", origin: str, source: bytes | str) -> None:
         return
     try:
         await page.evaluate(
-            "(s) => abrlab.loadScript(s)", {"src": DASHJS.cdn_url, "integrity": DASHJS.integrity}
+            "(s) => abrlab.loadScript('dashjs', s)", {"src": DASHJS.cdn_url, "integrity": DASHJS.integrity}
         )
     except Error:
         raise InputError(
@@ -98,7 +102,6 @@ if TYPE_CHECKING:
 
 MOST_BROWSERS = 64
 _FINISH_S = 10.0
-_NEVER_S = float(limits.RUN_SECONDS * 10)
 
 
 class BrowserPool(PlayerPool):
@@ -154,7 +157,7 @@ class BrowserPool(PlayerPool):
             "stopS": planned.stop_s,
         }
         try:
-            told = await page.evaluate("(config) => abrlab.watch(abrlab.MeasuredPlayer, config)", config)
+            told = await page.evaluate("(config) => abrlab.watch(abrlab.ADAPTERS, config)", config)
             failure = told["failure"]
         except Exception as error:
             failure = str(error).splitlines()[0]
@@ -168,34 +171,21 @@ class BrowserPool(PlayerPool):
             await page.close()
 
     def _submit_log(self, planned: PlannedViewer, told: dict[str, Any]) -> None:
-        engine, recorder = self.engine, self.engine.recorder
-        station = next((s for s in recorder.following if s.viewer.name == planned.name), None)
-        if station is None:  # The run ended before it joined.
+        engine = self.engine
+        if (session := engine.browser_sessions.pop(planned, None)) is None:  # The run ended before it joined.
             return
-        end_s = min(planned.stop_s, told["finishedS"] or recorder.now_s)
-        mirrored = recorder.figures_as_seen(station, "cmcd", end_s)
-        heights = [got["height"] for got in told["segments"] if _or_never(got["playsS"]) < planned.stop_s]
-        log = playback_log(told)
-        log.extra = {
-            "decoded_heights": heights,
-            "dropped_frames": told["droppedFrames"],
-            "server_stall_count": mirrored["stall_count"],
-            "server_stall_seconds": mirrored["stall_seconds"],
+        for report in told["reports"]:
+            session.add_report(parse_report(report), engine.clock.now_s)
+        end_s = min(planned.stop_s, session.probe.finished_s or engine.recorder.now_s)
+        log, timeline = probe_log(session, end_s), session.probe.timeline
+        heights = {
+            segment: height
+            for first_s, last_s, height in told["heights"]
+            for segment in range(
+                timeline.segments_in(first_s + 0.002) - 1, timeline.segments_in(last_s + 0.002)
+            )
         }
+        played = [got.segment for got in log.received if got.plays_s < min(end_s, NEVER_S)]
+        log.extra = {"decoded_heights": list(map(heights.get, played))}
+        log.extra |= browser_fields(engine.recorder, session, end_s)
         engine.submit_log(planned, log)
-
-
-def playback_log(told: dict[str, Any]) -> PlaybackLog:
-    """From what `watch` in measure.js resolves to."""
-    received = [
-        Received(got["number"], got["rung"], got["bytes"], _or_never(got["playsS"]))
-        for got in told["segments"]
-    ]
-    # dash.js may jump over a first segment that comes after the second. Play began without it.
-    received = received[next((n for n, got in enumerate(received) if got.plays_s < _NEVER_S), 0) :]
-    stalls = [(start_s, _or_never(stop_s)) for start_s, stop_s in told["stalls"]]
-    return PlaybackLog("browser", received, stalls, told["finishedS"])
-
-
-def _or_never(time_s: float | None) -> float:
-    return _NEVER_S if time_s is None else time_s

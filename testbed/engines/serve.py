@@ -21,6 +21,7 @@ from abrlab.server.web.npm import Dashjs
 from abrlab.server.web.routes import Page
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.live import LiveEngine
+from abrlab.testbed.engines.real_viewers import probe_log, score_outsider
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
 from abrlab.testbed.scenario.experiment import Experiment, PlannedViewer
 
@@ -140,6 +141,7 @@ class ServeEngine(LiveEngine):
         self.hub.admits_all = True
         self.hub.on_join = lambda session: self.recorder.follow(session.station)
         self.hub.on_leave = self._note_leaving
+        self.hub.on_report = self._score_so_far
 
     async def open_listener(self, stack: AsyncExitStack) -> socket.socket:
         return self.endpoint.listener
@@ -158,6 +160,7 @@ class ServeEngine(LiveEngine):
 
     def run(self) -> None:
         self.recorder.keep_latest(KEPT_VIEWERS)
+        self.recorder.marks_brief_visits = True
         try:
             super().run()
         finally:
@@ -194,6 +197,8 @@ class ServeEngine(LiveEngine):
             station = session.station
             # A viewer in a side-by-side pair is not on its group's policy.
             policy = {"policy": station.client.steering.plugin.name} if station.viewer.steered else {}
-            self.recorder.score_as_seen(
-                station, "cmcd" if session.reports_buffer else "estimate", end_s, policy
-            )
+            score_outsider(self.recorder, session, end_s, policy)
+
+    def _score_so_far(self, session: Session) -> None:
+        station, now_s = session.station, self.clock.now_s
+        session.qoe = self.recorder.figures(station, probe_log(session, now_s), now_s)["qoe"]

@@ -12,7 +12,7 @@ from abrlab.media.ladder import Ladder
 from abrlab.server.clock import Background, SlotClock, run_loop
 from abrlab.server.http.app import allow_sockets, listen, make_app, origin_of, serving
 from abrlab.server.http.routes import manifest_path
-from abrlab.server.http.sessions import Hub, Invitation
+from abrlab.server.http.sessions import Hub, Invitation, Session
 from abrlab.server.radio.transports.contract import Station
 from abrlab.testbed.engines.engine import Engine, RunOptions
 from abrlab.testbed.results.playback_log import PlaybackLog
@@ -35,6 +35,8 @@ class WallClockEngine(Engine):
         }
         self.hub = Hub(self.access_point, experiment.contents, self.clock, counts)
         self.tokens: dict[PlannedViewer, str] = {}
+        self.browser_sessions: dict[PlannedViewer, Session] = {}
+        """Those that have joined. They stay here after leaving, until their probes have reported."""
         self.plan(viewers)
         self.origin = ""
         """The server's scheme, host and port, once it listens."""
@@ -104,6 +106,8 @@ class WallClockEngine(Engine):
 
     def joined(self, planned: PlannedViewer, station: Station) -> None:
         self.hub.admit(self.tokens[planned], station)
+        if planned.player != "emulated":
+            self.browser_sessions[planned] = self.hub.sessions[self.tokens[planned]]
 
     def left(self, planned: PlannedViewer, station: Station, end_s: float) -> None:
         self.hub.close(self.tokens[planned], end_s)

@@ -21,6 +21,7 @@ from abrlab.testbed.results.scoring import (
     Figures,
     Scorecard,
     cost_per_slot,
+    is_brief,
     length_warnings,
     qoe_weights,
     score_cell,
@@ -41,6 +42,8 @@ class Recorder:
         self.following: dict[Station, Scorecard] = {}
         """The viewers that are not yet scored, with what the access point delivered to each."""
         self.now_s = 0.0
+        self.marks_brief_visits = False
+        """Whether viewers that stayed only for a moment are left out of the means."""
         self._clients: deque[Figures] = deque()
         self._background: deque[Figures] = deque()
         self._unplayed_rows: dict[Station, list[tuple[object, ...]]] = {}
@@ -108,6 +111,11 @@ class Recorder:
                 | station.client.player.waste
             )
 
+    def figures(self, station: Station, log: PlaybackLog, end_s: float) -> Figures:
+        """The viewer's figures so far, by its player's own log."""
+        with self._experiment.qoe_model.answering():
+            return Scorecard(station.cell, station.viewer, log.received).figures(log, end_s)[0]
+
     def score_as_seen(
         self, station: Station, measured_by: MeasuredBy, end_s: float, extra: Figures | None = None
     ) -> None:
@@ -123,6 +131,8 @@ class Recorder:
         with self._experiment.qoe_model.answering():
             figures, stalls = scorecard.figures(log, end_s)
         figures |= station.client.player.waste
+        if self.marks_brief_visits:
+            figures["brief"] = is_brief(figures, station.viewer.group.ladder.segment_duration_s)
         del self.following[station]
         if self.folder is None:
             self._clients.append(figures)

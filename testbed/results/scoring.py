@@ -17,6 +17,7 @@ Figures = dict[str, Any]
 
 _ROUNDING_S = 1e-6
 _BATCH = 256
+_BRIEF_S = 5.0
 _ENOUGH_BUFFERS = 5
 """In a run shorter than this many buffers, start-up and the unplayed video can change the ranking."""
 
@@ -72,7 +73,7 @@ class Scorecard:
             empty_s = started_s - joined_s + _seconds(stalls)
             qoe, parts = self._slot_costs(table, empty_s, len(stalls), end_s - joined_s)
         else:
-            due = timeline_of(ladder, cell.loops).segments_in(end_s - joined_s)
+            due = timeline_of(ladder, cell.loops).segments_in(end_s - joined_s - log.paused_s)
             qoe, parts = self._qoe(self._viewing(played, max(due, rungs.total()), charged, startup_s))
         if not all(map(math.isfinite, (qoe, *parts))):
             raise ValueError(f"the score of {viewer.name!r} is {qoe}, not a finite number")
@@ -154,8 +155,15 @@ def rebuffer_ratio(stall_s: float, playing_s: float) -> float:
     return stall_s / (stall_s + playing_s) if stall_s else 0.0
 
 
+def is_brief(client: Figures, segment_s: float) -> bool:
+    """Whether a viewer left too soon for its score to say anything about the policy."""
+    is_short = client["left_seconds"] - client["joined_seconds"] < max(_BRIEF_S, 2 * segment_s)
+    return is_short and not (client["finished"] or client["gave_up"] or client["timeouts"])
+
+
 def score_cell(clients: Sequence[Figures]) -> Figures:
     """Means over the viewers, the worst of them, and how evenly they were served."""
+    clients = [client for client in clients if not client.get("brief")] or clients
 
     def mean(key: str) -> float:
         return fmean([client.get(key, 0.0) for client in clients] or [0.0])  # Version 1 lacks some.

@@ -21,8 +21,8 @@ from abrlab.server.radio.transports.contract import Station
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.packet import PROGRAM, SERVER, launcher_command
 from abrlab.testbed.engines.packet.engine import PacketEngine
+from abrlab.testbed.engines.real_viewers import score_outsider
 from abrlab.testbed.engines.wall_clock import PlayerPool
-from abrlab.testbed.results.playback_log import MeasuredBy
 from abrlab.testbed.scenario.experiment import Experiment
 
 if TYPE_CHECKING:
@@ -93,8 +93,9 @@ class ShellEngine(PacketEngine):
         super().score_the_rest()
         station, recorder = self._station, self.recorder
         if station is not None and station.viewer.history:
-            measured_by: MeasuredBy = "cmcd" if self.hub.sessions[self._token].reports_buffer else "estimate"
-            recorder.score_as_seen(station, measured_by, recorder.now_s)
+            session = self.hub.sessions[self._token]
+            session.has_left = True
+            score_outsider(recorder, session, recorder.now_s, {})
 
 
 class ProgramPool(PlayerPool):

@@ -80,7 +80,7 @@ def test_a_pause_and_a_seek_are_no_long_stall(server, page):
     def viewer():
         return next(viewer for viewer in server.state()["viewers"] if viewer["name"] == name)
 
-    wait_for(lambda: viewer()["status"] == "idle")
+    wait_for(lambda: viewer()["status"] == "paused")
     before_s = viewer()["stall_s"]
     page.wait_for_timeout(2500)
     page.evaluate(f"{video}.currentTime = 400; {video}.play()")

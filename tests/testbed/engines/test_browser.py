@@ -7,7 +7,6 @@ from small_cells import fixed, write_cell
 from abrlab.errors import InputError
 from abrlab.server.web.npm import DASHJS
 from abrlab.testbed.engines import browser as browsers
-from abrlab.testbed.engines.browser import playback_log
 from abrlab.testbed.results.result import load_result
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.load import load_scenario
@@ -92,11 +91,3 @@ async def test_without_a_local_copy_or_the_cdn_the_message_names_both():
             InputError, match=r"no local copy \(npm is absent\), and https://\S+ did not load"
         ):
             await browsers.prepare_page(page, "http://127.0.0.1:8000", "npm is absent")
-
-
-def test_a_first_segment_that_was_jumped_over_does_not_delay_the_start():
-    segments = [
-        {"number": n, "rung": 0, "bytes": 1, "playsS": at_s} for n, at_s in enumerate((None, 1.5, None))
-    ]
-    log = playback_log({"segments": segments, "stalls": [], "finishedS": None})
-    assert [(got.segment, got.plays_s < 60) for got in log.received] == [(1, True), (2, False)]
