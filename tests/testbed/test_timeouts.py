@@ -1,6 +1,7 @@
 """Emulated players that time out, and built-in plugins that keep them from it."""
 
 import json
+from pathlib import Path
 
 import pytest
 from small_cells import TABLE, fixed, simulate, small_cell, write_cell, write_movie
@@ -9,6 +10,7 @@ import abrlab
 from abrlab.controller.plugins import POLICIES, SCHEDULERS
 from abrlab.server.client.fetcher import PLAYER_TIMEOUTS
 
+SAVED_THRESHOLDS = Path(__file__).parents[1] / "controller/slot_model/version-1/byte-thresholds.json"
 OUTAGE = "0 10\n10 10\n60 0\n"
 PAIRS = [
     *((policy, "round-robin") for policy in POLICIES.built_in if policy not in ("onnx", "avis", "nova")),
@@ -153,6 +155,22 @@ def test_the_planner_does_not_wait_out_a_fade_for_too_long(tmp_path):
 
     write_movie(tmp_path, segment_ms=4000)
     assert (timeouts(False) > 0, timeouts(None)) == (True, 0)
+
+
+def test_thresholds_that_say_to_wait_do_not_wait_too_long(tmp_path):
+    saved = json.loads(SAVED_THRESHOLDS.read_text())
+    bands = [
+        {"from_level": 0, "rung": 1, "power_level": 0},
+        {"from_level": 20, "rung": None, "power_level": None},
+    ]
+    saved["groups"][0]["turns"] = [{"share": 1.0, "bands": [[bands] * 4]}]
+    (tmp_path / "saved.json").write_text(json.dumps(saved))
+    write_movie(tmp_path, segment_ms=10_000)
+    group = {"policy": {"name": "threshold", "file": "saved.json"}, "rate": "50mbit", "timeouts": "media3"}
+    waiting, careful = (
+        simulate(tmp_path, group, {"avoid_timeouts": on}, duration="60s") for on in (False, None)
+    )
+    assert (waiting["timeouts"] > 0, careful["timeouts"], careful["mean_bitrate_kbps"]) == (True, 0, 750)
 
 
 def test_check_warns_of_a_scheduler_that_would_break_a_player(tmp_path, cli):
