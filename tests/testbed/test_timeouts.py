@@ -161,7 +161,7 @@ def test_thresholds_that_say_to_wait_do_not_wait_too_long(tmp_path):
     saved = json.loads(SAVED_THRESHOLDS.read_text())
     bands = [
         {"from_level": 0, "rung": 1, "power_level": 0},
-        {"from_level": 20, "rung": None, "power_level": None},
+        {"from_level": 20, "rung": None, "power_level": 0},
     ]
     saved["groups"][0]["turns"] = [{"share": 1.0, "bands": [[bands] * 4]}]
     (tmp_path / "saved.json").write_text(json.dumps(saved))

@@ -56,7 +56,8 @@ def test_through_weights_unequal_weights_get_the_schedulers_own_shares(tmp_path,
             {"name": name, "player": player, "policy": fixed(3), "rate": "2mbit", "weight": weight}
             for name, player, weight in zip("ab", ("emulated", other), weights, strict=True)
         ]
-        access_point |= {"scheduler": scheduler, "channels": 1}
+        # The smaller share would time out, and the access point would add to it.
+        access_point |= {"scheduler": scheduler, "channels": 1, "avoid_timeouts": False}
         return simulate(tmp_path, groups, access_point, duration="60s")["clients"][0]["airtime_seconds"]
 
     slack_s = 0.1 if scheduler == "airtime-fair" else 4  # Others take some updates to be followed.

@@ -348,7 +348,7 @@ def test_the_replay_environment_takes_replays_other_options(tmp_path, cli):
 def test_errors_name_the_environments_arguments(tmp_path):
     with pytest.raises(abrlab.InputError, match=r"give a larger buffer$"):
         replay_env(tmp_path, rules="sabre", buffer=0.5)
-    with pytest.raises(abrlab.InputError, match=r'^trace_options\["rate_unit"\]: \'furlong\''):
+    with pytest.raises(abrlab.InputError, match=r'^trace_options\["rate_unit"\]: cannot use \'furlong\''):
         replay_env(tmp_path, trace_options={"rate_unit": "furlong"})
     with pytest.raises(abrlab.InputError, match="unknown key 'rate_units'; did you mean 'rate_unit'"):
         replay_env(tmp_path, trace_options={"rate_units": "kbps"})
