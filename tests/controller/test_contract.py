@@ -116,6 +116,6 @@ def test_the_command(tmp_path, cli):
     assert answer["passed"]
     assert {(check["kind"], check["status"]) for check in answer["checks"]} == {("link", "passed")}
     assert "None of 7 checks failed" in cli("check", "mine.py:SecondRung,rung=0").stdout
-    assert "1 of 6 checks failed" in cli("check", "mine.py:SecondRung", status=1).stdout
+    assert "1 of 7 checks failed" in cli("check", "mine.py:SecondRung", status=1).stdout
     assert "did you mean 'Sound'" in cli("check", "mine.py:Sonud", status=2).stderr
     assert "no scheduler 'x'" in cli("check", "bola", "--set", "access_point.scheduler=x", status=2).stderr

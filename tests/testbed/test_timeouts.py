@@ -170,7 +170,7 @@ def test_thresholds_that_say_to_wait_do_not_wait_too_long(tmp_path):
     waiting, careful = (
         simulate(tmp_path, group, {"avoid_timeouts": on}, duration="60s") for on in (False, None)
     )
-    assert (waiting["timeouts"] > 0, careful["timeouts"], careful["mean_bitrate_kbps"]) == (True, 0, 750)
+    assert (waiting["timeouts"] > 0, careful["timeouts"], careful["stall_seconds"]) == (True, 0, 0)
 
 
 def test_check_warns_of_a_scheduler_that_would_break_a_player(tmp_path, cli):
