@@ -9,6 +9,9 @@ from abrlab.credentials import without_credentials
 class AbrlabError(Exception):
     """The base of every error that abrlab raises on purpose."""
 
+    plugin_id: int | None = None
+    """The `id` of the plugin that failed, if one did. Unlike the plugin itself, it can be pickled."""
+
 
 class InputError(AbrlabError):
     """The user's input is wrong. The message names the file, the key or line, and the fix. Exit status 2."""

@@ -49,10 +49,14 @@ class Steering:
         self.timeline = timeline_of(viewer.group.ladder, cell.loops)
         self.chosen_by = ""
         """Who gave the last answer."""
+        self.earlier_policies: tuple[str, ...] = ()
+        """The names of those that gave an answer, and were then swapped out."""
         self.on_decided: Callable[[Steering, Decision, Choice | Wait], None] | None = None
         self.on_abandoned: Callable[[Decision, PartialDownload, int], None] | None = None
 
     def use(self, plugin: Plugin[Policy]) -> None:
+        if self.chosen_by and self.chosen_by not in self.earlier_policies:
+            self.earlier_policies += (self.chosen_by,)
         self.plugin, self._policy = plugin, plugin.make()
         with plugin.answering():
             self._policy.start(self._cell, self._viewer)

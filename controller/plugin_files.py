@@ -21,6 +21,7 @@ from types import ModuleType
 from typing import Any
 
 _PREFIX = "abrlab_plugin_"
+_MAX_PARSED_BYTES = 1_000_000
 
 
 def load_file(path: Path) -> ModuleType:
@@ -83,6 +84,33 @@ def source_files(path: Path) -> dict[str, Path]:
                 if candidate not in files and candidate.is_relative_to(folder) and candidate.is_file():
                     files.append(candidate)
     return {file.relative_to(folder).as_posix(): file for file in files}
+
+
+def classes_in(folder: Path, base: str) -> dict[str, str]:
+    """The subclasses of `abrlab.<base>` in the folder's files, as `file.py:Class`, with their docstrings.
+
+    The files are only parsed, so none of their code runs.
+    """
+    found = {}
+    for file in sorted(folder.glob("[!.]*.py")):
+        with suppress(OSError, SyntaxError, ValueError, RecursionError, MemoryError):
+            if file.is_file() and file.stat().st_size <= _MAX_PARSED_BYTES:
+                for node in _subclasses(ast.parse(file.read_bytes()), base):
+                    found[f"{file.name}:{node.name}"] = ast.get_docstring(node) or ""
+    return found
+
+
+def _subclasses(module: ast.Module, base: str) -> Iterator[ast.ClassDef]:
+    names = set()
+    for node in module.body:
+        if isinstance(node, ast.Import):
+            names |= {f"{one.asname or one.name}.{base}" for one in node.names if one.name == "abrlab"}
+        elif isinstance(node, ast.ImportFrom) and (node.module or "").partition(".")[0] == "abrlab":
+            names |= {one.asname or base for one in node.names if one.name in (base, "*")}
+        elif isinstance(node, ast.ClassDef) and names & set(map(ast.unparse, node.bases)):
+            names.add(node.name)
+            if not node.name.startswith("_"):
+                yield node
 
 
 def _imported(file: Path, folder: Path) -> Iterator[Path]:

@@ -117,11 +117,16 @@ class Plugin(Generic[Made]):
     def failure(self, cause: BaseException | str) -> AbrlabError:
         """The error that stops the run, with this plugin's name and the cause."""
         if isinstance(cause, AbrlabError):
-            return cause
-        if isinstance(cause, str):
-            return PluginError(f"{self.kind.noun} {self.name!r} {cause}")
-        lines = _frames_from(_file_of(self.cls), cause)
-        return PluginError(f"{self.kind.noun} {self.name!r} raised {type(cause).__name__}: {cause}{lines}")
+            error = cause
+        elif isinstance(cause, str):
+            error = PluginError(f"{self.kind.noun} {self.name!r} {cause}")
+        else:
+            lines = _frames_from(_file_of(self.cls), cause)
+            error = PluginError(
+                f"{self.kind.noun} {self.name!r} raised {type(cause).__name__}: {cause}{lines}"
+            )
+        error.plugin_id = error.plugin_id or id(self)
+        return error
 
 
 @contextmanager

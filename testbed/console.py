@@ -4,7 +4,7 @@ import codecs
 import io
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -37,7 +37,8 @@ def _stand_in(error: UnicodeError) -> tuple[str, int]:
 
 
 def notice(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    with suppress(OSError):  # A terminal or a pipe that has closed must not stop the results being stored.
+        print(message, file=sys.stderr, flush=True)
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -68,12 +68,12 @@ class Served:
         assert reply.status == 200, reply.text
         return int(reply.headers["Abrlab-Rung"])
 
-    def end(self, number=signal.SIGINT):
+    def end(self, number=signal.SIGINT, plugins_failed=False):
         """The summary."""
         self.process.send_signal(number)
         printed, _ = self.process.communicate(timeout=60)
         assert self.process.returncode == 0, self.said
-        assert "Traceback" not in self.said, self.said
+        assert plugins_failed or "Traceback" not in self.said, self.said
         return json.loads(printed)
 
 

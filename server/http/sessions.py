@@ -351,7 +351,7 @@ class Hub:
         try:
             station = self.access_point.join(group, number, self.next_name(group), now_s, steered)
             if reserved:
-                station.client.steering.use(reserved.policy)
+                self.access_point.start_policy(station, reserved.policy)
         except Exception as error:
             self.clock.stop(error)
             raise web.HTTPInternalServerError(

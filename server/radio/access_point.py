@@ -1,7 +1,7 @@
 """The access point: in each slot, who transmits, for how long, and at what cost in energy."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from random import Random
 
@@ -9,7 +9,7 @@ from abrlab.controller.cell import Cell, Group, Viewer, add_viewer, name_policy,
 from abrlab.controller.contract import Policy, Scheduler
 from abrlab.controller.decision import Decision
 from abrlab.controller.plugins import FAULTS, Plugin
-from abrlab.errors import quote
+from abrlab.errors import AbrlabError, quote
 from abrlab.server.client.client import Client
 from abrlab.server.client.player import Player
 from abrlab.server.radio.airtime import FairShare, ThroughWeights
@@ -42,6 +42,8 @@ class AccessPoint:
         self.use_transports(transports)
         self.stations: dict[Viewer, Station] = {}
         self.energy = self.airtime_s = 0.0
+        self.recover: Callable[[AbrlabError], bool] = lambda error: False
+        """Called when a plugin fails. True means that it has replaced the plugin, so the run goes on."""
         self._players: dict[Viewer, Player] = {}
         """Every slot reads them all. Reaching them through stations would cost cache misses."""
         self._refresh_after_s = -math.inf
@@ -76,9 +78,11 @@ class AccessPoint:
         with plugin.answering():
             plugin.make().prepare(self.cell, group)
 
-    def use_scheduler(self, plugin: Plugin[Scheduler], prepared: Scheduler) -> None:
-        self.scheduler_plugin, self._scheduler = plugin, prepared
+    def use_scheduler(self, plugin: Plugin[Scheduler], prepared: Scheduler) -> Scheduler:
+        """Returns the scheduler that it replaces."""
+        replaced, self.scheduler_plugin, self._scheduler = self._scheduler, plugin, prepared
         name_scheduler(self.cell, plugin.name, plugin.cls.works_with)
+        return replaced
 
     def use_policy(self, plugin: Plugin[Policy], group: Group) -> None:
         """Put a group, and its present viewers, on a policy that has been prepared for it."""
@@ -112,10 +116,17 @@ class AccessPoint:
             station.queued_bytes = 0.0
         if group.traffic == "video":
             add_viewer(cell, viewer)
-            client.steering.use(self.policies[group.name])
+            self.start_policy(station, self.policies[group.name])
         else:
             cell.others.append(viewer)
         return station
+
+    def start_policy(self, station: Station, plugin: Plugin[Policy]) -> None:
+        try:
+            station.client.steering.use(plugin)
+        except AbrlabError as error:
+            if not self.recover(error):
+                raise
 
     def leave(self, station: Station, now_s: float) -> None:
         """Remove a client, if it is still there."""
@@ -130,8 +141,12 @@ class AccessPoint:
 
     def run_slot(self, now_s: float) -> None:
         """A slot in which the policies make every decision."""
-        for _ in self.slot(now_s):
-            pass
+        try:
+            for _ in self.slot(now_s):
+                pass
+        except AbrlabError as error:
+            if not self.recover(error):
+                raise
 
     def slot(self, now_s: float) -> Iterator[Decision]:
         """The slot that starts now, paused at each decision. This is the hot loop of every engine."""

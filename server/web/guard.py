@@ -39,8 +39,7 @@ class Guard:
         same_site = headers.get("Sec-Fetch-Site", "none") in ("same-origin", "none")
         if headers.get("Origin", own_origin).lower() != own_origin or not same_site:
             raise web.HTTPForbidden(text="The controls answer only this server's own page.")
-        given = headers.get("Authorization", "").encode(errors="replace")
-        if self.token and not secrets.compare_digest(given, f"Bearer {self.token}".encode()):
+        if not self.has_token(request):
             raise web.HTTPUnauthorized(
                 text="The controls need the token; open the whole address that `abrlab serve` printed.",
                 headers={"WWW-Authenticate": "Bearer"},
@@ -48,6 +47,11 @@ class Guard:
         # No form can send this type, and a script of another origin must ask first.
         if request.content_type != "application/json":
             raise web.HTTPUnsupportedMediaType(text="Send the controls application/json.")
+
+    def has_token(self, request: web.Request) -> bool:
+        """Whether it carries the token, or needs none."""
+        given = request.headers.get("Authorization", "").encode(errors="replace")
+        return not self.token or secrets.compare_digest(given, f"Bearer {self.token}".encode())
 
     def _is_ours(self, host: str) -> bool:
         try:

@@ -4,13 +4,11 @@ import asyncio
 import gzip
 from collections.abc import Awaitable, Callable
 from functools import partial
-from inspect import getdoc
 from pathlib import Path
 from typing import Any
 
 from aiohttp import web
 
-from abrlab.controller.plugins import Plugin
 from abrlab.errors import InputError, RunError
 from abrlab.server.http.routes import json_body, manifest_path
 from abrlab.server.http.sessions import Session
@@ -33,8 +31,8 @@ def describe_setup(name: str, controls: Controls) -> dict[str, Any]:
         "power_budget": cell.power_budget,
         "load_size": controls.load.size,
         "dashjs": {"cdn_url": DASHJS.cdn_url, "integrity": DASHJS.integrity},
-        "policies": {name: _first_line(plugin) for name, plugin in controls.policies.items()},
-        "schedulers": {name: _first_line(plugin) for name, plugin in controls.schedulers.items()},
+        "policies": controls.policies.descriptions,
+        "schedulers": controls.schedulers.descriptions,
         "profiles": {OWN_LINK: "The loss and fading that the scenario gives this group."}
         | {name: profile.explanation for name, profile in PROFILES.items()},
         "groups": [
@@ -73,6 +71,7 @@ def describe_state(controls: Controls) -> dict[str, Any]:
         "warnings": hub.cell.warnings,
         "scheduler": label(access_point.scheduler_plugin),
         "load": controls.load.wanted,
+        "last_failure": controls.last_failure,
         "groups": [
             {"name": name, "policy": label(plugin), "profile": controls.profiles.get(name)}
             for name, plugin in access_point.policies.items()
@@ -118,10 +117,6 @@ def _status(session: Session, now_s: float) -> str:
     return "starting" if player.started_s is None else "stalled"
 
 
-def _first_line(plugin: Plugin[Any]) -> str:
-    return (getdoc(plugin.cls) or "").partition("\n")[0]
-
-
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 FOLDER = Path(__file__).parent
@@ -136,9 +131,12 @@ _HEADERS = {
 
 
 class Page:
-    """The dashboard of the scenario called `name`."""
+    """The dashboard of the scenario called `name`. Other machines reach it at `outside_origin`, if at all."""
 
-    def __init__(self, name: str, controls: Controls, guard: Guard, dashjs: Dashjs) -> None:
+    def __init__(
+        self, name: str, controls: Controls, guard: Guard, dashjs: Dashjs, outside_origin: str | None
+    ) -> None:
+        self._outside_origin = outside_origin
         self._name, self._controls, self._guard, self._dashjs = name, controls, guard, dashjs
         self._zipped = b""
 
@@ -181,7 +179,8 @@ class Page:
         return web.Response(body=self._zipped, headers=headers | {"Content-Encoding": "gzip"})
 
     async def _setup(self, request: web.Request) -> web.Response:
-        return web.json_response(describe_setup(self._name, self._controls))
+        access = {"outside_origin": self._outside_origin, "can_control": self._guard.has_token(request)}
+        return web.json_response(describe_setup(self._name, self._controls) | access)
 
     async def _state(self, request: web.Request) -> web.Response:
         return web.json_response(describe_state(self._controls))

@@ -1,5 +1,6 @@
 """The `abrlab` command: its subcommands, and how errors become messages and exit statuses."""
 
+import os
 import signal
 import sys
 from collections.abc import Iterable
@@ -65,9 +66,25 @@ def build_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
     return app
 
 
+def _treat_hangup_as_sigterm() -> None:
+    """Closing the terminal sends SIGHUP. Under `nohup` it is ignored, and stays so."""
+    if sys.platform == "win32" or signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        return
+    on_terminal = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
+
+    def hang_up(*_: object) -> None:
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Both the shell and the kernel may send one.
+        for descriptor in on_terminal:  # Writing to a closed terminal fails.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+        signal.raise_signal(signal.SIGTERM)
+
+    signal.signal(signal.SIGHUP, hang_up)
+
+
 def main() -> None:
     # Treat SIGTERM like Ctrl-C, so that temporary files are removed and the results so far are stored.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _treat_hangup_as_sigterm()
     tolerate_any_encoding()
     # To start quickly, load only the command that was named. The general help and errors need all of them.
     named = [name for name in sys.argv[1:2] if name in COMMANDS]

@@ -7,18 +7,20 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from ipaddress import ip_address
+from pathlib import Path
 
 from aiohttp import web
 
 from abrlab import limits
 from abrlab.errors import InputError
-from abrlab.server.http.app import allow_sockets
+from abrlab.server.http.app import allow_sockets, outside_origins
 from abrlab.server.http.sessions import Session
 from abrlab.server.web.controls import NO_LOAD, Controls
 from abrlab.server.web.guard import Guard
 from abrlab.server.web.metrics import Metrics
 from abrlab.server.web.npm import Dashjs
 from abrlab.server.web.routes import Page
+from abrlab.testbed.console import notice
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.live import LiveEngine
 from abrlab.testbed.engines.real_viewers import probe_log, score_outsider
@@ -134,7 +136,10 @@ class ServeEngine(LiveEngine):
         self._guard = Guard(endpoint.host, endpoint.listener.getsockname()[0])
         self._load = CompetingLoad(self, planned, with_load, self._announce)
         self.pools = [self._load]
-        self._controls = Controls(self.hub, self._load, experiment.links)
+        self._controls = Controls(
+            self.hub, self._load, experiment.links, Path(experiment.scenario.folder), notice
+        )
+        self._outside_origin = next(iter(outside_origins(endpoint.listener)), None)
         self._metrics = Metrics(self.hub)
         self._departed: list[tuple[Session, float]] = []
         self._swept_s = 0.0
@@ -148,7 +153,10 @@ class ServeEngine(LiveEngine):
 
     def add_routes(self, app: web.Application) -> None:
         super().add_routes(app)
-        Page(self.experiment.name, self._controls, self._guard, self.endpoint.dashjs).add_routes(app)
+        page = Page(
+            self.experiment.name, self._controls, self._guard, self.endpoint.dashjs, self._outside_origin
+        )
+        page.add_routes(app)
         app.router.add_get("/metrics", self._metrics.answer)
         app.on_shutdown.append(self._close_sessions)
 
@@ -156,15 +164,19 @@ class ServeEngine(LiveEngine):
         address, port = self.endpoint.listener.getsockname()[:2]
         if ip_address(address).is_unspecified:  # It stands for every address, and is none to connect to.
             self.origin = f"http://{'[::1]' if ':' in address else '127.0.0.1'}:{port}"
-        self.endpoint.announce(self.origin + (f"/#token={self._guard.token}" if self._guard.token else "/"))
+        path = f"/#token={self._guard.token}" if self._guard.token else "/"
+        self.endpoint.announce((self._outside_origin or self.origin) + path)
 
     def run(self) -> None:
         self.recorder.keep_latest(KEPT_VIEWERS)
         self.recorder.marks_brief_visits = True
+        schedulers = [self.experiment.cell.scheduler]
         try:
             super().run()
         finally:
-            self.summary["swaps"] = list(self._controls.swaps)
+            swaps = self.summary["swaps"] = list(self._controls.swaps)
+            schedulers += [swap["to"] for swap in swaps if swap["what"] == "scheduler"]
+            self.summary["scheduler"] = ", ".join(dict.fromkeys(schedulers))
 
     def step(self, now_s: float) -> bool:
         if now_s >= self._swept_s + _SWEEP_EVERY_S:

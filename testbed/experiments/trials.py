@@ -145,7 +145,7 @@ class Study:
             return
         if any(client.get("estimated") for client in clients):
             self.warnings["Some players report no buffer, so their stalls and QoE are estimated."] += 1
-        described = _flat_settings(result.scenario) | {"engine": summary["engine"]}
+        described = _flat_settings(_with_swaps(result)) | {"engine": summary["engine"]}
         model = result.scenario["qoe"]["model"]
         model = model if isinstance(model, str) else model["name"]
         model = model if ":" in model else model.lower()
@@ -323,6 +323,27 @@ def _replayed(replayed: Replayed, settings: Row) -> Trial:
         item="trace",
         scoring=replay_scoring(settings),
     )
+
+
+def _with_swaps(result: Result) -> Row:
+    """The scenario, in which a setting that was swapped during `serve` lists every value that it had."""
+
+    def swapped(section: Row, key: str, group: str | None = None) -> Row:
+        swaps = result.summary.get("swaps", ())
+        later = dict.fromkeys(swap["to"] for swap in swaps if (swap["what"], swap["group"]) == (key, group))
+        return (
+            section | {key: f"{format_value(section.get(key))}, then {', '.join(later)}"}
+            if later
+            else section
+        )
+
+    return result.scenario | {
+        "access_point": swapped(result.scenario["access_point"], "scheduler"),
+        "clients": [
+            swapped(swapped(group, "policy", group["name"]), "profile", group["name"])
+            for group in result.scenario["clients"]
+        ],
+    }
 
 
 def _flat_settings(scenario: Mapping[str, Any]) -> Row:

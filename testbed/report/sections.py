@@ -29,6 +29,7 @@ from abrlab.testbed.report.controller_figures import (
     threshold_figures,
 )
 from abrlab.testbed.report.style import Style
+from abrlab.testbed.report.swaps import swap_tables
 from abrlab.testbed.report.timelines import MOST_LANES, replayed_rungs, timeline
 from abrlab.testbed.results.result import load_result
 from abrlab.testbed.results.tables import Row, Table, figure_table
@@ -190,6 +191,7 @@ def _run_figures(folder: Path, title: str, style: Style, shown: str, explained: 
     link = "Grey is the link’s rate while it holds a channel. " * (len(figure.axes) > 2)
     remark = f"A lane’s colour is the rung on screen{height}. {link}{shown}"
     yield "Timelines", Picture(f"Buffer, rung and stalls: {title}", figure, remark)
+    yield from (("Timelines", table) for table in swap_tables(result, title))
     if prices := price_figure(result, style.colour):
         remark = "What the access point charges; it rises when viewers want more than there is."
         yield "The controller", Picture(f"Price over time: {title}", prices, remark)

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from abrlab.testbed.report.style import INK, STALL, WIDE_IN, legend_below, new_figure, rung_colours, short
+from abrlab.testbed.report.swaps import mark_swaps
 from abrlab.testbed.results.result import Result
 from abrlab.testbed.results.tables import Row
 
@@ -63,6 +64,7 @@ def timeline(result: Result, bitrates_kbps: Sequence[float], colour: str) -> Fig
         panels[1].set(yticklabels=["first", "last"], ylabel="Viewers, as they came")
     if has_rates:
         marks["link’s rate"], _ = _band(panels[2], times_s, rates_bps / 1e6, _LINK, "Link (Mbit/s)")
+    mark_swaps(list(panels), result.summary.get("swaps", ()), end_s)
     panels[-1].set_xlabel("Time (s)")
     legend_below(figure, list(marks.values()), list(marks))
     return figure

@@ -133,6 +133,8 @@ class Recorder:
         figures |= station.client.player.waste
         if self.marks_brief_visits:
             figures["brief"] = is_brief(figures, station.viewer.group.ladder.segment_duration_s)
+        if (steering := station.client.steering).earlier_policies:
+            figures["policy"] = ", ".join(dict.fromkeys((*steering.earlier_policies, steering.chosen_by)))
         del self.following[station]
         if self.folder is None:
             self._clients.append(figures)

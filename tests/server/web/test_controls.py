@@ -6,7 +6,7 @@ from urllib.parse import quote
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from served import served
-from small_cells import fixed, write_cell
+from small_cells import fixed, wait_for, write_cell
 
 ODD = '<b>"x"\\/%2F{y} é'
 PLUGINS = """
@@ -24,6 +24,38 @@ class Fussy(Policy):
     def choose(self, seen):
         return 1
 """
+FAULTY = """
+from abrlab import Policy, Scheduler
+
+class _Top(Policy):
+    def choose(self, seen):
+        return 3
+
+class Choose(_Top):
+    "It divides by zero."
+    def choose(self, seen):
+        return 1 / 0
+
+class NoSuchRung(_Top):
+    def choose(self, seen):
+        return 99
+
+class Start(_Top):
+    def start(self, cell, viewer):
+        1 / 0
+
+class Abandon(_Top):
+    def abandon(self, seen, download):
+        1 / 0
+
+class Rank(Scheduler):
+    def rank(self, waiting, now_s):
+        1 / 0
+
+class RanksTwice(Scheduler):
+    def rank(self, waiting, now_s):
+        return [None]
+"""
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +63,9 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("controls")
     (folder / "own.py").write_text(PLUGINS)
     (folder / "other.py").write_text("open('loaded', 'w')")
+    (folder / "faulty.py").write_text(FAULTY)
+    (folder / "script.py").write_text("import abrlab as a\nclass Tried(a.Policy): ...\nopen('loaded', 'w')")
+    (folder / "unparsable.py").write_bytes(b"class \xff(")
     return folder
 
 
@@ -41,11 +76,12 @@ def server(folder):
         {"name": "b", "policy": fixed(0)},
         {"name": "by-buffer", "policy": "buffer", "buffer": "20s"},
         {"name": "slow", "policy": fixed(1), "rate": "3mbit"},
+        {"name": "swapped", "policy": fixed(1)},
         {"name": ODD, "policy": "own.py:Fussy"},
     ]
     with served(write_cell(folder, [{"count": 0, "rate": "100mbit"} | group for group in groups])) as server:
         yield server
-        server.end()
+        server.end(plugins_failed=True)
 
 
 def metrics(server):
@@ -91,6 +127,57 @@ def test_a_swap_that_fails_says_why_and_changes_nothing(server, group, cause):
     assert (reply.status, cause in reply.text) == (409, True)
     assert server.rung(viewer, 1) == 0
     assert {"name": group, "policy": "fixed (rung=0)", "profile": "scenario"} in server.state()["groups"]
+
+
+def test_files_beside_the_scenario_are_offered_without_being_run(server, folder):
+    setup = json.loads(server.ask("/api/setup").body)
+    policies = {name.partition(":")[2] for name in setup["policies"] if ":" in name}
+    assert policies == {"Fussy", "Choose", "NoSuchRung", "Start", "Abandon", "Tried"}
+    assert [name for name in setup["schedulers"] if ":" in name] == ["faulty.py:Rank", "faulty.py:RanksTwice"]
+    assert setup["policies"]["faulty.py:Choose"] == "It divides by zero."
+    assert not (folder / "loaded").exists()
+
+
+@pytest.mark.parametrize("name", ["Choose", "NoSuchRung", "Start", "Rank", "RanksTwice"])
+def test_a_swap_that_fails_later_is_undone(server, name):
+    what, body = ("scheduler", {}) if "Rank" in name else ("policy", {"group": "swapped"})
+    before = server.state()
+    assert server.change(what, **body, **{what: f"faulty.py:{name}"}).status == 200
+    viewer = server.new_viewer("swapped")
+    assert server.rung(viewer, 0) == 1
+    after = server.state()
+    assert (after["groups"], after["scheduler"]) == (before["groups"], before["scheduler"])
+    assert f"{what} 'faulty.py:{name}' ra" in after["last_failure"]["message"].replace("returned", "raised")
+    server.ask(f"{viewer}leave", "POST")
+
+
+@pytest.mark.parametrize("name", ["Choose", "Start"])
+def test_a_side_of_a_pair_that_fails_gets_its_groups_policy(server, name):
+    reply = server.change("pair", group="swapped", left=f"faulty.py:{name}", right="fixed (rung=2)")
+    viewers = [server.new_viewer(manifest=path) for path in json.loads(reply.body)["manifests"]]
+    assert [server.rung(home, 0) for home in viewers] == [1, 2]
+    assert "now has its group's policy, fixed (rung=1)" in server.state()["last_failure"]["message"]
+    for home in viewers:
+        server.ask(f"{home}leave", "POST")
+
+
+def test_a_failure_in_abandon_is_undone_and_recorded(tmp_path):
+    (tmp_path / "faulty.py").write_text(FAULTY)
+    with served(
+        write_cell(tmp_path, {"abandon": True, "rate": "3mbit"}, duration="100s"), "--load"
+    ) as server:
+        wait_for(lambda: any(viewer["segments"] for viewer in server.state()["viewers"]))
+        assert server.change("policy", group="a", policy="faulty.py:Abandon").status == 200
+        wait_for(lambda: server.state()["last_failure"])
+        segments = server.state()["viewers"][0]["segments"]
+        wait_for(lambda: server.state()["viewers"][0]["segments"] > segments)
+        summary = server.end(plugins_failed=True)
+    assert "in abandon" in server.said
+    assert [(swap["to"], "error" in swap) for swap in summary["swaps"]] == [
+        ("faulty.py:Abandon", False),
+        ("fixed", True),
+    ]
+    assert summary["clients"][0]["policy"] == "fixed, faulty.py:Abandon"
 
 
 def test_only_loaded_plugins_can_be_chosen(server, folder):

@@ -98,6 +98,7 @@ def test_a_phone_plays_from_the_code_and_cannot_use_the_controls(tmp_path, netwo
     with network.serving(scenario, "--dashjs", scripts["dashjs"]) as log, ThreadPoolExecutor(1) as thread:
         (address,) = scanned(said := log.read_text())
         assert address == "http://10.9.0.2:8000/play"
+        assert "Serving at http://10.9.0.2:8000/#token=" in said
         assert f"Phones play at {address}\n" in said
         thread.submit(be_a_phone, address, re.search(r"#token=(\S+)", said)[1]).result()
 
