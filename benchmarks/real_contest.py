@@ -7,6 +7,7 @@ It needs root, ip, tc and Chromium. Runs go side by side, and all take a quarter
 import asyncio
 import json
 import math
+import re
 import statistics
 import subprocess
 import sys
@@ -27,9 +28,14 @@ from shaped_network import ORIGIN, PHONES, lab
 
 from abrlab.controller.cell import Download, Viewer
 from abrlab.controller.decision import Steering
+from abrlab.media.ladder import timeline_of
+from abrlab.server.client.probe import ProbeLog
+from abrlab.server.http.headers import RUNG_HEADER
 from abrlab.server.web.npm import Dashjs
-from abrlab.testbed.engines.browser import find_browser, launch, playback_log, prepare_page
+from abrlab.testbed.engines.browser import find_browser, launch
+from abrlab.testbed.engines.browser_page import PlayerSite, ViewerPage
 from abrlab.testbed.players.http_player import HttpPlayer, PlayerConfig
+from abrlab.testbed.results.playback_log import NEVER_S, PlaybackLog, Received
 from abrlab.testbed.results.scoring import Scorecard
 from abrlab.testbed.scenario.experiment import Experiment
 from abrlab.testbed.scenario.load import scenario_from_dict
@@ -120,16 +126,31 @@ async def light_player(stack, experiment, name, viewer, url, address):
     return play
 
 
-async def dashjs_player(browser, script, viewer, url):
-    page = await browser.new_page(viewport={"width": 200, "height": 120})
-    await prepare_page(page, ORIGIN, script)
+async def dashjs_player(stack, browser, experiment, viewer, url):
+    """The server is in another process, so the rungs that it delivered are read from its replies."""
+    clients = experiment.scenario.clients[0].model_copy(update={"player": "dashjs"})
+    site = PlayerSite(experiment.scenario, clients)
+    await site.fetch_library()
+    await site.serve(stack)
+    page = await ViewerPage.open(browser, site, viewer.group)
 
     async def play(epoch):
-        config = {"manifestUrl": url, "bufferS": BUFFER_S, "startupS": 0, "startS": viewer.joined_s}
-        config |= {"stopS": 2 * FILM_S, "epochMs": 1000 * (time.time() + epoch - time.monotonic())}
-        told = await page.evaluate("(config) => abrlab.watch(abrlab.MeasuredPlayer, config)", config)
-        assert not told["failure"], told["failure"]
-        return playback_log(told)
+        probe = ProbeLog(timeline_of(viewer.group.ladder, loops=False))
+
+        def note_reply(reply):
+            if rung := reply.headers.get(RUNG_HEADER.lower()):
+                segment, size = re.search(r"(\d+)\.m4s", reply.url)[1], reply.headers["content-length"]
+                probe.delivered(int(segment), int(rung), int(size), time.monotonic() - epoch)
+
+        page.page.on("response", note_reply)
+        await asyncio.sleep(epoch + viewer.joined_s - time.monotonic())
+        await page.start(url)
+        while probe.state != "ended" and time.monotonic() < epoch + 2 * FILM_S:
+            await asyncio.sleep(0.5)
+            for report in (await page.look()).reports:
+                probe.add(report, time.monotonic() - epoch)
+        received = [Received(*got) for got in probe.segments(NEVER_S)]
+        return PlaybackLog("browser", received, probe.stalls(NEVER_S), probe.finished_s)
 
     return play
 
@@ -140,7 +161,7 @@ async def move(network, steps, epoch):
         await asyncio.to_thread(network.share, rate_bps)
 
 
-async def watch(network, experiment, script, steps, steered, seed):
+async def watch(network, experiment, steps, steered, seed):
     """Each viewer's figures, from its player's own log."""
     url = f"{ORIGIN}/stream/lab/{'steered' if steered else 'manifest'}.mpd"
     random, cell, viewers, plays = Random(seed), experiment.cell, [], []
@@ -151,7 +172,7 @@ async def watch(network, experiment, script, steps, steered, seed):
             viewer = Viewer(name, group, Random(number), random.uniform(0, JOINING_S), steered)
             viewers.append(viewer)
             if name == "dash.js":
-                plays.append(await dashjs_player(browser, script, viewer, url))
+                plays.append(await dashjs_player(stack, browser, experiment, viewer, url))
             else:
                 plays.append(await light_player(stack, experiment, name, viewer, url, PHONES[number]))
         network.share(steps[0][1])
@@ -165,7 +186,7 @@ async def watch(network, experiment, script, steps, steered, seed):
     ]
 
 
-def run(folder, script, bottleneck, seed, arm):
+def run(folder, bottleneck, seed, arm):
     group, access_point = ARMS[arm]
     clients = [{"name": "lab", "count": 0, "buffer": f"{BUFFER_S}s"} | group]
     scenario = folder / f"{bottleneck} {seed} {arm}.json"
@@ -174,7 +195,7 @@ def run(folder, script, bottleneck, seed, arm):
     )
     experiment, steps = players_experiment(folder), rate_steps(bottleneck, seed)
     with lab(100e6) as network, network.serving(scenario), network.phones.entered():
-        return asyncio.run(watch(network, experiment, script, steps, arm == "steered", seed))
+        return asyncio.run(watch(network, experiment, steps, arm == "steered", seed))
 
 
 def mean_of(viewers, field):
@@ -219,10 +240,11 @@ def interval(differences):
 
 def contest(folder, seeds):
     players_experiment(folder)  # Encodes the film.
-    script, results = asyncio.run(Dashjs().script()).read_bytes(), {}
+    asyncio.run(Dashjs().script())  # Into the cache: the namespaces have no internet.
+    results = {}
     with ProcessPoolExecutor(AT_ONCE) as processes:
         cases = [(bottleneck, seed, arm) for seed, bottleneck, arm in product(seeds, BOTTLENECKS, ARMS)]
-        runs = {case: processes.submit(run, folder, script, *case) for case in cases}
+        runs = {case: processes.submit(run, folder, *case) for case in cases}
         for case, done in runs.items():
             results[case] = viewers = done.result()
             scores = (f"{viewer['qoe']:.2f} ({viewer['stall_seconds']:.1f} s)" for viewer in viewers)

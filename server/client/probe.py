@@ -126,6 +126,10 @@ class ProbeLog:
         return [mark.time_s + self._offset_s for mark in marks if mark.state == "seeking"]
 
     @property
+    def playhead_s(self) -> float:
+        return self._at.playhead_s
+
+    @property
     def playing_rung(self) -> int | None:
         return self._played[-1][1] if self._played else None
 

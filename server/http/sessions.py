@@ -88,8 +88,8 @@ class Session:
 
     def gave_up_s(self, now_s: float) -> float | None:
         """When its player stopped with an error, or dropped its requests and sent no more."""
-        if self.has_probe and self.probe.error:
-            return min(self.probe.error[0], now_s)
+        if self.has_probe and (error := self.probe.error) and error[0] <= now_s:
+            return error[0]
         if self.has_probe and self.probe.state not in ("starting", "stalled"):
             return None
         return self.timeouts.gave_up_s(now_s, is_last_look=self.has_left and not self.has_probe)

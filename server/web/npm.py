@@ -16,7 +16,6 @@ from abrlab.cache import cache_root
 from abrlab.errors import InputError, RunError
 from abrlab.storage import write_whole
 
-DASHJS_VARIABLE = "ABRLAB_DASHJS"
 _NPM_PATIENCE_S = 90.0
 
 
@@ -30,12 +29,16 @@ class NpmFile:
     integrity: str
 
     @property
+    def file_name(self) -> str:
+        return Path(self.path).name
+
+    @property
     def cdn_url(self) -> str:
         return f"https://cdn.jsdelivr.net/npm/{self.package}@{self.version}/{self.path}"
 
     async def fetch(self) -> Path:
         """Its place in the cache, where npm puts it on first use. A `RunError` says why it cannot."""
-        cached = cache_root() / "npm" / f"{self.package}-{self.version}" / Path(self.path).name
+        cached = cache_root() / "npm" / f"{self.package}-{self.version}" / self.file_name
         with suppress(OSError):
             if self._is_intact(cached.read_bytes()):
                 return cached
@@ -73,29 +76,56 @@ class NpmFile:
         return f"sha384-{base64.b64encode(hashlib.sha384(script).digest()).decode()}" == self.integrity
 
 
-DASHJS = NpmFile(
+@dataclass(frozen=True)
+class NamedPlayer(NpmFile):
+    title: str
+    variable: str
+    """The environment variable that may name a local copy."""
+
+
+DASHJS = NamedPlayer(
     "dashjs",
     "5.3.0",
     "dist/modern/umd/dash.all.min.js",
     "sha384-zJdwI0qToBQJPUcEHqnveWGDxsPJoRq2tZW+SlOnDIWJHSaTxGGWj511YXK2U1li",
+    "dash.js",
+    "ABRLAB_DASHJS",
 )
+SHAKA = NamedPlayer(
+    "shaka-player",
+    "5.3.8",
+    "dist/shaka-player.compiled.js",
+    "sha384-e9ZO/l9dgIN7b9C9h/a1QQKx85z+m1LEVqnBYcTTILVct3HcCpbxotQcao6KyLBc",
+    "Shaka",
+    "ABRLAB_SHAKA",
+)
+PLAYERS = {"dashjs": DASHJS, "shaka": SHAKA}
+"""By a scenario's `player`. Each also has an entry in adapters.js."""
 
 
-class Dashjs:
-    """The local copy of dash.js. `given`, or else $ABRLAB_DASHJS, is the script or its npm package."""
+class PlayerScript:
+    """The local copy of a player. `given`, or else the player's variable, is its script or npm package."""
 
-    def __init__(self, given: Path | None = None) -> None:
-        source, self._script = "--dashjs" if given else DASHJS_VARIABLE, None
+    def __init__(self, player: NamedPlayer, given: Path | None = None) -> None:
+        self._player, self._script = player, None
         self._fetching = asyncio.Lock()
-        if named := given or os.environ.get(DASHJS_VARIABLE):
-            places = [Path(named) / tail for tail in ("", DASHJS.path, Path(DASHJS.path).name)]
+        if named := given or os.environ.get(player.variable):
+            places = [Path(named) / tail for tail in ("", player.path, player.file_name)]
             self._script = next(filter(os.path.isfile, places), None)
             if self._script is None:
                 raise InputError(
-                    f"{source}: there is no dash.js at {named}; name dash.all.min.js, or node_modules/dashjs"
+                    f"{f'--{player.package}' if given else player.variable}: there is no {player.title} at "
+                    f"{named}; name {player.file_name}, or node_modules/{player.package}"
                 )
 
     async def script(self) -> Path:
         """A `RunError` says why there is none. A page then tries the CDN."""
         async with self._fetching:
-            return self._script or await DASHJS.fetch()
+            return self._script or await self._player.fetch()
+
+
+class Dashjs(PlayerScript):
+    """The player of the dashboard."""
+
+    def __init__(self, given: Path | None = None) -> None:
+        super().__init__(DASHJS, given)

@@ -1,28 +1,33 @@
-"""`player = "dashjs"`: a page of headless Chromium for each viewer."""
+"""Viewers that are real players: a page of headless Chromium for each, measured by the probe."""
 
 import asyncio
+import math
 import os
 import shutil
-import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from abrlab import limits
-from abrlab.errors import InputError, RunError, quote
-from abrlab.server.client.probe import parse_report
-from abrlab.server.web.npm import DASHJS, DASHJS_VARIABLE, Dashjs
-from abrlab.server.web.routes import FOLDER
-from abrlab.testbed.engines.real_viewers import browser_fields, probe_log
+from abrlab.errors import AbrlabError, InputError, RunError, quote
+from abrlab.server.http.sessions import Session
+from abrlab.testbed.engines.browser_page import BROWSER_VARIABLE, Look, PlayerSite, ViewerPage
+from abrlab.testbed.engines.real_viewers import browser_fields, probe_log, warn_if_given_up
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
-from abrlab.testbed.results.playback_log import NEVER_S
 from abrlab.testbed.scenario.experiment import PlannedViewer
 
 if TYPE_CHECKING:
-    from playwright.async_api import Browser, Page, Playwright
+    from playwright.async_api import Browser, Playwright
 
-BROWSER_VARIABLE = "ABRLAB_BROWSER"
+MOST_BROWSERS = 64
+_FINISH_S = 10.0
+_LOOK_EVERY_S = 0.5
+_PATIENCE_S = 10.0
+"""A page that has not played, and has not waited for the link for this long, will never play."""
+_LAST_PATIENCE_S = 3.0
+"""The same, when its viewer's time ends sooner."""
+_INTO_FRAME_S = 0.002
 _NAMES = (
     "chromium",
     "chromium-browser",
@@ -30,11 +35,6 @@ _NAMES = (
     "google-chrome-stable",
     "/Applications/Google Chrome.app/Contents/MacOS/Google Chrome",
 )
-_IMPORT = """async (sources) => {
-  const urls = sources.map((source) => URL.createObjectURL(new Blob([source], { type: "text/javascript" })));
-  window.abrlab = Object.assign({}, ...(await Promise.all(urls.map((url) => import(url)))));
-}"""
-_PLAYS_H264 = """MediaSource.isTypeSupported('video/mp4; codecs="avc1.64001f"')"""
 
 
 def find_browser() -> str:
@@ -62,130 +62,155 @@ async def launch(playwright: "Playwright", path: str) -> "Browser":
     )
 
 
-async def dashjs_source(dashjs: Dashjs) -> bytes | str:
-    """The local copy, or else why there is none."""
-    try:
-        return (await dashjs.script()).read_bytes()
-    except RunError as error:
-        return str(error)
-
-
-async def prepare_page(page: "Page", origin: str, source: bytes | str) -> None:
-    """Make it a page of the server's origin, in which `abrlab.watch` can be called."""
-    from playwright.async_api import Error
-
-    await page.goto(f"{origin}/healthz")
-    if not await page.evaluate(_PLAYS_H264):
-        raise InputError(f"this browser cannot decode H.264; name another in {BROWSER_VARIABLE}")
-    await page.evaluate(
-        _IMPORT, [(FOLDER / name).read_text("utf-8") for name in ("probe.js", "adapters.js", "measure.js")]
-    )
-    if isinstance(source, bytes):
-        await page.add_script_tag(content=source.decode(errors="replace"))
-        if not await page.evaluate("'dashjs' in window"):
-            raise InputError(f"{DASHJS_VARIABLE}: that script is not dash.js; name dash.all.min.js")
-        return
-    try:
-        await page.evaluate(
-            "(s) => abrlab.loadScript('dashjs', s)", {"src": DASHJS.cdn_url, "integrity": DASHJS.integrity}
-        )
-    except Error:
-        raise InputError(
-            f"dash.js is not available: there is no local copy ({source}), "
-            f"and {DASHJS.cdn_url} did not load; "
-            f"install npm, or name a copy in {DASHJS_VARIABLE}"
-        ) from None
-
-
-if TYPE_CHECKING:
-    from playwright.async_api import Page
-
-MOST_BROWSERS = 64
-_FINISH_S = 10.0
-
-
 class BrowserPool(PlayerPool):
-    """Their logs are what the browser measured, with the server's own view of the stalls beside it."""
+    """Their logs are what the probe measured, with the server's estimate of the stalls beside it."""
 
     def __init__(self, engine: WallClockEngine, viewers: Sequence[PlannedViewer]) -> None:
         super().__init__(engine, viewers)
-        with engine.experiment.error_context(f"clients.{viewers[0].group.name}.player"):
+        experiment, groups = engine.experiment, {planned.group.name for planned in viewers}
+        with experiment.error_context(f"clients.{viewers[0].group.name}.player"):
             limits.check_limit("viewers in browsers", len(viewers), MOST_BROWSERS)
-            if not all(engine.experiment.contents[planned.group.name].playable for planned in viewers):
+            if not all(experiment.contents[name].playable for name in groups):
                 raise InputError(
                     "this video is filler that no browser can play; use media.source or an MP4 manifest"
                 )
             self._path = find_browser()
-        self._dashjs = Dashjs()
+        scenario = experiment.scenario
+        self._sites = {c.name: PlayerSite(scenario, c) for c in scenario.clients if c.name in groups}
         self._stack = AsyncExitStack()
-        self._pages: dict[PlannedViewer, Page] = {}
+        self._viewings: list[Viewing] = []
         self._watching: list[asyncio.Task[None]] = []
+
+    async def fetch_libraries(self) -> None:
+        """The part of `get_ready` that may need the internet."""
+        for site in self._sites.values():
+            await site.fetch_library()
 
     async def get_ready(self) -> None:
         from playwright.async_api import Error, async_playwright
 
-        source = await dashjs_source(self._dashjs)
+        await self.fetch_libraries()
+        for site in self._sites.values():
+            await site.serve(self._stack)
         try:
             browser = await launch(await self._stack.enter_async_context(async_playwright()), self._path)
             for planned in self.viewers:
-                # Each gets a context of its own, and so its own connections.
-                self._pages[planned] = await browser.new_page(viewport={"width": 400, "height": 300})
-                await prepare_page(self._pages[planned], self.engine.origin, source)
+                page = await ViewerPage.open(browser, self._sites[planned.group.name], planned.group)
+                self._viewings.append(Viewing(self.engine, planned, page))
         except Error as error:
             raise RunError(f"{self._path} did not start: {error.message.splitlines()[0]}") from None
 
     def start(self, epoch: float) -> None:
-        epoch_ms = 1000 * (time.time() + epoch - time.monotonic())
-        self._watching = [asyncio.create_task(self._watch(planned, epoch_ms)) for planned in self.viewers]
+        self._watching = [asyncio.create_task(viewing.watch()) for viewing in self._viewings]
 
     async def finish(self) -> None:
         with suppress(TimeoutError):
-            async with asyncio.timeout(_FINISH_S):
-                ending = [page.evaluate("window.finish?.()") for page in self._pages.values()]
-                await asyncio.gather(*ending, *self._watching, return_exceptions=True)
+            await asyncio.wait_for(asyncio.gather(*self._watching), _FINISH_S)
         with suppress(Exception):  # A signal to the whole process group has ended it already.
             await self._stack.aclose()  # Playwright closes its browser as it stops.
 
-    async def _watch(self, planned: PlannedViewer, epoch_ms: float) -> None:
-        engine, page = self.engine, self._pages[planned]
-        config = {
-            "manifestUrl": engine.manifest_url(planned),
-            "bufferS": planned.group.buffer_limit_s,
-            "startupS": planned.group.startup_buffer_s,
-            "epochMs": epoch_ms,
-            "startS": planned.start_s,
-            "stopS": planned.stop_s,
-        }
-        try:
-            told = await page.evaluate("(config) => abrlab.watch(abrlab.ADAPTERS, config)", config)
-            failure = told["failure"]
-        except Exception as error:
-            failure = str(error).splitlines()[0]
-        try:
-            if failure:
-                raise RunError(f"dash.js failed for viewer {quote(planned.name)}: {failure}")
-            self._submit_log(planned, told)
-        except Exception as error:
-            engine.clock.stop(error)
-        with suppress(Exception):
-            await page.close()
 
-    def _submit_log(self, planned: PlannedViewer, told: dict[str, Any]) -> None:
-        engine = self.engine
-        if (session := engine.browser_sessions.pop(planned, None)) is None:  # The run ended before it joined.
+class Viewing:
+    """Follows one viewer's page from its start to its end, and hands in its log."""
+
+    def __init__(self, engine: WallClockEngine, planned: PlannedViewer, page: ViewerPage) -> None:
+        self._engine, self._planned, self._page = engine, planned, page
+        self._stop_s = planned.stop_s
+        self._heights: dict[int, int] = {}
+        """By segment."""
+        self._hopeful_s = planned.start_s
+        """When it last had a reason not to be playing yet."""
+
+    async def watch(self) -> None:
+        engine, planned = self._engine, self._planned
+        try:
+            await self._sleep_until(planned.start_s)
+            while planned not in engine.browser_sessions and not engine.clock.ended.is_set():
+                await asyncio.sleep(engine.clock.slot_s / 4)
+            if session := engine.browser_sessions.pop(planned, None):
+                if not engine.clock.ended.is_set():
+                    await self._page.start(engine.manifest_url(planned))
+                await self._follow(session)
+        except AbrlabError as error:
+            engine.clock.stop(error)
+        except Exception as error:
+            cause = str(error).partition("\n")[0]
+            engine.clock.stop(RunError(f"the browser failed for viewer {quote(planned.name)}: {cause}"))
+        await self._page.close()
+
+    async def _sleep_until(self, time_s: float) -> None:
+        clock = self._engine.clock
+        with suppress(TimeoutError):
+            await asyncio.wait_for(clock.ended.wait(), max(time_s - clock.now_s, 0.0))
+
+    async def _follow(self, session: Session) -> None:
+        engine, clock, is_last = self._engine, self._engine.clock, False
+        while not (is_last or session.probe.state == "ended"):
+            await self._sleep_until(min(clock.now_s + _LOOK_EVERY_S, self._stop_s))
+            is_last = clock.ended.is_set() or clock.now_s >= self._stop_s
+            # Once its time is over its requests are refused, and what it throws then is not its fault.
+            thrown = self._page.thrown
+            look = await self._page.look()
+            if look and (look.has_played or look.reports[-1].error or is_last):
+                self._take(session, look)
+            end_s = min(self._stop_s, engine.recorder.now_s if clock.ended.is_set() else clock.now_s)
+            if not (engine.interrupted or clock.failure):
+                self._check(session, look, thrown, end_s, _LAST_PATIENCE_S if is_last else _PATIENCE_S)
+            self._end_if_given_up(session, end_s)
+        self._submit_log(session, min(end_s, session.probe.finished_s or math.inf))
+
+    def _take(self, session: Session, look: Look) -> None:
+        for report in look.reports:
+            session.add_report(report, self._engine.clock.now_s)
+        for *playheads_s, height in look.heights:
+            first, last = (session.probe.timeline.segments_in(at_s + _INTO_FRAME_S) for at_s in playheads_s)
+            self._heights |= dict.fromkeys(range(first - 1, last), height)
+
+    def _check(
+        self, session: Session, look: Look | None, thrown: str | None, now_s: float, patience_s: float
+    ) -> None:
+        """Raise an error for a page that is at fault. One that the link has starved is scored instead."""
+        page, gave_up_s = self._page, session.gave_up_s(now_s)
+        if session.timeouts.count(gave_up_s) or session.timeouts.gave_up_s(now_s, is_last_look=True):
             return
-        for report in told["reports"]:
-            session.add_report(parse_report(report), engine.clock.now_s)
-        end_s = min(planned.stop_s, session.probe.finished_s or engine.recorder.now_s)
-        log, timeline = probe_log(session, end_s), session.probe.timeline
-        heights = {
-            segment: height
-            for first_s, last_s, height in told["heights"]
-            for segment in range(
-                timeline.segments_in(first_s + 0.002) - 1, timeline.segments_in(last_s + 0.002)
-            )
-        }
-        played = [got.segment for got in log.received if got.plays_s < min(end_s, NEVER_S)]
-        log.extra = {"decoded_heights": list(map(heights.get, played))}
-        log.extra |= browser_fields(engine.recorder, session, end_s)
-        engine.submit_log(planned, log)
+        has_played = look is not None and look.has_played
+        if thrown and (page.runs_users_code or not has_played):
+            raise page.failure(f"threw {thrown}")
+        if thrown:
+            session.station.cell.warn(f"{page.site.key('player')}: the player threw {thrown}")
+        if has_played:
+            return
+        if gave_up_s is not None and session.probe.error:
+            raise page.failure(f"failed before it played: {session.probe.error[1]}")
+        if not (look and look.awaits_play):
+            is_fetching = session.requests or session.station.transfers
+            self._hopeful_s = now_s if is_fetching else max(self._hopeful_s, min(session.active_s, now_s))
+        if now_s < self._hopeful_s + patience_s:
+            return
+        if look is None:
+            raise page.failure("has no <video> element. Add one to the page itself, not to a frame in it")
+        if look.awaits_play:
+            raise page.failure("loaded the video but never played it. Set autoplay, or call video.play()")
+        if session.segments:
+            raise page.failure("fetched the video, but its first <video> element never played")
+        advice = ". It must play the URL that it is given as ?manifest=" if page.site.own_page else ""
+        raise page.failure(f"never played, and fetched no video{advice}")
+
+    def _end_if_given_up(self, session: Session, now_s: float) -> None:
+        """As an emulated viewer does, it stays until the rest of the video would have been played."""
+        timeline, probe = session.station.client.player.timeline, session.probe
+        if timeline.segment_count is None or session.requests or probe.state not in ("starting", "stalled"):
+            return
+        if (gave_up_s := session.gave_up_s(now_s)) is not None:
+            stalled_s = max([gave_up_s, *(start_s for start_s, _ in probe.stalls(now_s))])
+            left_s = timeline.start_s(timeline.segment_count) - probe.playhead_s
+            self._stop_s = min(self._stop_s, max(stalled_s + left_s, now_s))
+            self._engine.ends_early(self._planned, self._stop_s)
+
+    def _submit_log(self, session: Session, end_s: float) -> None:
+        log = probe_log(session, end_s)
+        played = [got.segment for got in log.received if got.plays_s < end_s]
+        log.extra = {"decoded_heights": list(map(self._heights.get, played))}
+        log.extra |= browser_fields(self._engine.recorder, session, end_s)
+        warn_if_given_up(session, end_s)
+        self._engine.submit_log(self._planned, log)

@@ -40,7 +40,7 @@ class SimEngine(Engine):
     def check(cls, scenario: Scenario) -> None:
         super().check(scenario)
         for clients in scenario.clients:
-            if clients.count and clients.player == "dashjs":
+            if clients.count and clients.in_browser:
                 with error_context(scenario, f"clients.{clients.name}.player"):
                     raise InputError("a browser needs a real clock; use --engine live, or remove this key")
 

@@ -34,6 +34,7 @@ from abrlab.controller.plugin_files import source_files
 from abrlab.controller.plugins import Plugin, named_file
 from abrlab.errors import InputError
 from abrlab.storage import fingerprint, write_whole
+from abrlab.testbed.scenario.pages import page_files
 from abrlab.testbed.traces.read import trace_files
 
 _MOST_SENT_BYTES = 2**30
@@ -64,12 +65,16 @@ class Input(NamedTuple):
     """For a plugin, all the job's plugins in its folder. They are sent together, to share their helpers."""
     digest: str = ""
     """Of its contents when the job was made."""
+    is_page: bool = False
+    """A player page comes with the files that it names."""
 
     def files(self) -> dict[str, Path]:
         """By their paths from the folder above this input."""
         path = Path(self.path)
         if self.plugin_files:
             return {name: file for own in self.plugin_files for name, file in source_files(Path(own)).items()}
+        if self.is_page and path.is_file():
+            return page_files(path)
         if not path.is_dir():
             return _with_external_data(path) if path.is_file() else {}
         found = trace_files(path) if self.of_traces else _files_below(path)

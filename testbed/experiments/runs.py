@@ -103,6 +103,10 @@ def find_inputs(scenario: Scenario, plugins: Mapping[str, Plugin[Any]]) -> Itera
         traces.append((["backhaul", "trace"], scenario.backhaul.trace))
     for number, clients in enumerate(scenario.clients):
         traces.append((["clients", number, "trace"], clients.trace))
+        for key, name in clients.player_files.items():
+            yield Input(
+                ["scenario", "clients", number, key], str(scenario.path(name)), is_page=key == "player"
+            )
     for keys, path in traces:
         if path:
             yield Input(["scenario", *keys], str(scenario.path(path)), of_traces=True)

@@ -1,6 +1,7 @@
 """Building a scenario's plugins, links and `Cell`. This reads its plugin files and traces."""
 
 import math
+import os
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -89,7 +90,11 @@ class CellBuilder:
                 for warning in netem.warnings:
                     cell.warn(f"clients.{name}: {warning}")
         for clients in scenario.clients:
-            for warning in clients.dashjs_warnings():
+            for key, name in clients.player_files.items():
+                if not os.path.isfile(scenario.path(name)):
+                    with error_context(scenario, f"clients.{clients.name}.{key}"):
+                        raise InputError(f"there is no file {scenario.path(name)}")
+            for warning in clients.browser_warnings():
                 cell.warn(f"clients.{clients.name}.{warning}")
         name_scheduler(cell, self.scheduler.name, self.scheduler.cls.works_with)
         for group in cell.groups:

@@ -1,17 +1,19 @@
 """The `[[clients]]` section: a group of clients that have the same settings."""
 
+import json
 import math
 from collections.abc import Iterator
 from random import Random
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, WithJsonSchema, field_validator, model_validator
 
 from abrlab import limits
 from abrlab.errors import quote, suggest
 from abrlab.server.client.fetcher import PLAYER_TIMEOUTS, Timeouts
 from abrlab.server.radio.links.netem import parse_netem
 from abrlab.server.radio.links.profiles import find_profile
+from abrlab.server.web.npm import PLAYERS
 from abrlab.testbed.scenario.links import (
     Fade,
     PowerLevel,
@@ -39,6 +41,11 @@ from abrlab.testbed.scenario.values import (
 )
 
 DEFAULT_BUFFER_S = 30.0
+_PLAYER_NAMES = ("emulated", *PLAYERS, "bulk", "web")
+_PAGE_ENDINGS = (".html", ".htm")
+_PLAYER_SCHEMA = WithJsonSchema(
+    {"anyOf": [{"enum": list(_PLAYER_NAMES)}, {"type": "string", "pattern": r"\.html?$"}]}
+)
 _BYTE_LINK_KEYS = (
     "buffer", "rate", "trace", "trace_scale", "trace_offset", "trace_options", "link", "netem", "profile",
     "fading", "power_levels", "wifi", "startup_buffer", "resume_buffer", "abandon", "audio", "timeouts",
@@ -106,11 +113,20 @@ class Clients(Section):
     max_height: Annotated[int, Field(ge=1)] | None = Field(
         None, description="The screen's height in pixels. Rungs with a taller picture are not fetched."
     )
-    player: Literal["emulated", "dashjs", "bulk", "web"] = Field(
+    player: Annotated[PathText, _PLAYER_SCHEMA] = Field(
         "emulated",
-        description="What the clients run. bulk and web are downloads that compete with the video.",
+        description=f"What the clients run: the emulated player, {' or '.join(PLAYERS)} in a browser, or a "
+        "page of your own, such as my_player.html. bulk and web are downloads that compete with the video.",
     )
-    steered: bool = Field(True, description="If false, dash.js chooses rungs with its own ABR algorithm.")
+    player_settings: dict[str, Any] | None = Field(
+        None, description=f"For {' or '.join(PLAYERS)}: merged into that player's own configuration."
+    )
+    player_script: PathText | None = Field(
+        None,
+        description=f"For {' or '.join(PLAYERS)}: a JavaScript file that runs before the video loads, with "
+        "the player as window.player.",
+    )
+    steered: bool = Field(True, description="If false, a browser's player chooses rungs with its own ABR.")
     buffer: Span | None = Field(None, description="The size of the player's buffer. Default: 30s.")
     startup_buffer: Time | None = Field(
         None, description="How much video is buffered before playback starts."
@@ -161,6 +177,29 @@ class Clients(Section):
     def _known_profile(cls, name: str | None) -> Any:
         return name if name is None or as_validator(find_profile)(name) else None
 
+    @field_validator("player")
+    @classmethod
+    def _known_player(cls, name: str) -> str:
+        if "://" in name:
+            raise ValueError("a page must be a file. Save it beside the scenario, and give its name.")
+        if name not in _PLAYER_NAMES and not name.lower().endswith(_PAGE_ENDINGS):
+            raise ValueError(
+                f"there is no player {quote(name)}; {suggest(name, _PLAYER_NAMES)} "
+                "(the name of a page of your own ends in .html)"
+            )
+        return name
+
+    @field_validator("player_settings")
+    @classmethod
+    def _fits_json(cls, settings: dict[str, Any] | None) -> Any:
+        try:
+            return json.loads(json.dumps(settings, allow_nan=False))
+        except (TypeError, ValueError, RecursionError):
+            raise ValueError(
+                "it can hold only tables, lists, text, true, false and finite numbers. "
+                "Set anything else in a player_script."
+            ) from None
+
     @field_validator("timeouts", mode="before")
     @classmethod
     def _known_timeouts(cls, given: Any) -> Any:
@@ -175,10 +214,14 @@ class Clients(Section):
     def _check_together(self) -> Self:
         if self.stop is not None and self.stop <= self.start:
             raise ValueError("stop must be later than start.")
-        if not self.steered and self.player != "dashjs":
+        if not self.steered and not self.in_browser:
             raise ValueError(
-                'steered = false needs player = "dashjs", because an emulated player has no ABR of its own.'
+                'steered = false needs player = "dashjs" or another browser player, because an emulated '
+                "player has no ABR of its own."
             )
+        if self.player not in PLAYERS and (keys := given_keys(self, ("player_settings", "player_script"))):
+            advice = "A page of your own sets up its player itself." if self.has_own_page else "Or remove it."
+            raise ValueError(f"{keys[0]} needs player = {' or '.join(map(json.dumps, PLAYERS))}. {advice}")
         if self.table is None:
             self._check_byte_link()
         elif self.player != "emulated":
@@ -216,6 +259,21 @@ class Clients(Section):
         return self.link is not None and plugin_parts(self.link)[0] == "real"
 
     @property
+    def has_own_page(self) -> bool:
+        return self.player not in _PLAYER_NAMES
+
+    @property
+    def in_browser(self) -> bool:
+        return self.player in PLAYERS or self.has_own_page
+
+    @property
+    def player_files(self) -> dict[str, str]:
+        """The user's page or script, by the key that names it."""
+        if self.has_own_page:
+            return {"player": self.player}
+        return {"player_script": self.player_script} if self.player_script else {}
+
+    @property
     def traffic(self) -> Literal["video", "bulk", "web"]:
         return "bulk" if self.player == "bulk" else "web" if self.player == "web" else "video"
 
@@ -239,16 +297,27 @@ class Clients(Section):
     def powers(self) -> tuple[float, ...]:
         return tuple(self.table.powers if self.table else (level.power for level in self.levels))
 
-    def dashjs_warnings(self) -> list[str]:
-        """A warning for each of the group's settings that dash.js cannot follow."""
+    def browser_warnings(self) -> list[str]:
+        """A warning for each of the group's settings that its real player cannot follow."""
+        if not self.in_browser:
+            return []
+        name = self.player if self.has_own_page else PLAYERS[self.player].title
         unsupported = {
-            "resume_buffer: dash.js has no such setting, and resumes as soon as it can.": self.resume_buffer,
-            "abandon: dash.js cannot abandon downloads while it is steered, so it finishes them all.": (
+            f"startup_buffer: {name} decides for itself when to start.": self.startup_buffer
+            and self.has_own_page,
+            f"resume_buffer: {name} has no such setting, and resumes as soon as it can.": (
+                self.resume_buffer and self.player != "shaka"
+            ),
+            "resume_buffer: Shaka has one setting for this and startup_buffer, and uses the larger.": (
+                self.player == "shaka" and (self.resume_buffer or 0) != (self.startup_buffer or 0)
+            ),
+            f"abandon: {name} cannot abandon downloads while it is steered, so it finishes them all.": (
                 self.abandon and self.steered
             ),
-            "audio: dash.js always fetches the video's audio.": self.audio is False,
+            f"audio: {name} always fetches the video's audio.": self.audio is False,
+            f"timeouts: this is for the emulated player, and {name} keeps its own.": self.timeouts,
         }
-        return [warning for warning, is_asked in unsupported.items() if is_asked and self.player == "dashjs"]
+        return [warning for warning, is_asked in unsupported.items() if is_asked]
 
     def viewer_names(self) -> list[str]:
         return [self.name] if self.count == 1 else [f"{self.name}-{n + 1}" for n in range(self.count)]

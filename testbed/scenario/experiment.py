@@ -35,7 +35,7 @@ class PlannedViewer:
     group: Group
     number: int
     player: str
-    """`dashjs` or `emulated`. Bulk and web clients count as `emulated`."""
+    """`browser` or `emulated`. Bulk and web clients count as `emulated`."""
     steered: bool
     start_s: float
     stop_s: float
@@ -138,7 +138,7 @@ class Experiment:
     def _plan(
         self, clients: Clients, group: Group, visits: list[tuple[float, float]]
     ) -> Iterator[PlannedViewer]:
-        player = "dashjs" if clients.player == "dashjs" else "emulated"
+        player = "browser" if clients.in_browser else "emulated"
         timeouts = clients.player_timeouts
         for number, (name, (start_s, stop_s)) in enumerate(zip(clients.viewer_names(), visits, strict=False)):
             times_s = self._round_up_to_slot(start_s), self._round_up_to_slot(min(stop_s, self.limit_s))

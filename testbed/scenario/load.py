@@ -128,7 +128,17 @@ def _dotted_key(location: tuple[int | str, ...], data: dict[str, Any]) -> str:
 
 
 _PLUGIN_KEYS = ("policy", "scheduler", "model", "link")
-_TEXT_KEYS = ("name", "folder", "training_traces", "source", "manifest", "origin", "sizes", "trace")
+_TEXT_KEYS = (
+    "name",
+    "folder",
+    "training_traces",
+    "source",
+    "manifest",
+    "origin",
+    "sizes",
+    "trace",
+    "player_script",
+)
 _SIZES_KEYS = ("sizes", "size_unit", "size_rows")
 _TRACE_KEYS = ("trace", "trace_scale", "trace_offset", "trace_options")
 _ORIGIN_KEYS = ("origin", "origin_hosts", "origin_timeout")

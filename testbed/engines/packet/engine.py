@@ -20,7 +20,6 @@ from abrlab import limits
 from abrlab.errors import RunError
 from abrlab.server.radio.transports.contract import Station
 from abrlab.server.radio.transports.ip import less_headers
-from abrlab.server.web.npm import Dashjs
 from abrlab.testbed.engines.browser import BrowserPool
 from abrlab.testbed.engines.engine import RunOptions
 from abrlab.testbed.engines.live import EmulatedPool
@@ -54,7 +53,7 @@ class PacketEngine(WallClockEngine):
     def check(cls, scenario: Scenario) -> None:
         super().check(scenario)
         require_byte_links(scenario)
-        browsers = sum(clients.count for clients in scenario.clients if clients.player == "dashjs")
+        browsers = sum(clients.count for clients in scenario.clients if clients.in_browser)
         with error_context(scenario, "clients.count"):
             limits.check_limit("viewers in browsers on the packet engine", browsers, MAX_BROWSERS)
             limits.check_limit(
@@ -64,7 +63,7 @@ class PacketEngine(WallClockEngine):
 
     def __init__(self, experiment: Experiment, options: RunOptions) -> None:
         self.check(experiment.scenario)
-        hosts = {"emulated": PLAYERS.hosts(), "dashjs": BROWSERS.hosts()}
+        hosts = {"emulated": PLAYERS.hosts(), "browser": BROWSERS.hosts()}
         self.addresses = {planned: next(hosts[planned.player]) for planned in experiment.viewers}
         super().__init__(experiment, options)
         for group in experiment.cell.groups:
@@ -131,8 +130,8 @@ class BrowsersInNamespaces(PlayerPool):
         self._browsers = {planned: BrowserPool(engine, [planned]) for planned in viewers}
 
     async def get_ready(self) -> None:
-        await Dashjs().script()  # Download dash.js into the cache now. The namespaces have no internet.
         for planned, browser in self._browsers.items():
+            await browser.fetch_libraries()  # The namespaces have no internet.
             with self.engine.network.add_clients(IPv4Network(self.engine.addresses[planned])).entered():
                 await browser.get_ready()
 

@@ -1,14 +1,7 @@
 import pytest
 from served import need_browser, need_script
 
-from abrlab.server.web.npm import DASHJS, NpmFile
-
-SHAKA = NpmFile(
-    "shaka-player",
-    "5.2.12",
-    "dist/shaka-player.compiled.js",
-    "sha384-dC+HTy8lAr0Y9PZngIX8OfKQQ3JnR04Xs2ut3jQ1jxUXT1TZ23BTbPbTjM2cj4H0",
-)
+from abrlab.server.web.npm import DASHJS, SHAKA
 
 
 @pytest.fixture(scope="module")

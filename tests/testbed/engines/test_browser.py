@@ -76,18 +76,3 @@ def test_what_is_missing_is_named(monkeypatch):
     monkeypatch.setattr(browsers, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install .*\[browser\]"):
         browsers.find_browser()
-
-
-async def test_without_a_local_copy_or_the_cdn_the_message_names_both():
-    path = need_browser()
-    from playwright.async_api import async_playwright
-
-    async with async_playwright() as playwright:
-        context = await (await browsers.launch(playwright, path)).new_context()
-        await context.route("**", lambda route: route.abort())
-        await context.route("**/healthz", lambda route: route.fulfill(body="ok"))
-        page = await context.new_page()
-        with pytest.raises(
-            InputError, match=r"no local copy \(npm is absent\), and https://\S+ did not load"
-        ):
-            await browsers.prepare_page(page, "http://127.0.0.1:8000", "npm is absent")
