@@ -3,6 +3,7 @@
 import pytest
 from small_cells import small_cell
 
+from abrlab.server.client.probe import Mark, ProbeReport
 from abrlab.server.http.headers import Report, parse_cmcd
 from abrlab.server.http.sessions import Session
 from abrlab.server.radio.transports.contract import Transfer
@@ -131,3 +132,12 @@ def test_a_fast_player_stalls_sooner(player):
     player.session.requests.add("open")
     player.now_s += 3
     assert player.stalled_s == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("state", "is_idle"), [("paused", False), ("playing", True)])
+def test_a_paused_page_stays_a_viewer_even_if_it_stops_reporting(player, state, is_idle):
+    player.fetch(0, 1)
+    marks = [Mark(0.1, 0, "playing"), Mark(1.1, 1, state)]
+    player.session.add_report(ProbeReport(0, marks, Mark(70, 1), 70, 1.0, 0, None), 70)
+    assert (player.session.is_idle(125), player.session.is_idle(600)) == (False, is_idle)
+    assert player.session.is_idle(2000)
