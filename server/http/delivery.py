@@ -254,9 +254,9 @@ async def _stream(
     transfer, pacer = _queue(hub, session, resource, sizes_bytes, fills)
     if session.station.abandons:
         pacer.disconnect = partial(_reset, request.transport)
-    station, watcher, attempt = session.station, None, None
-    if not session.emulated:
-        attempt = session.timeouts.begin(f"{request.path} {wanted}", transfer, hub.clock.now_s)
+    station, watcher = session.station, None
+    if not (session.emulated or session.started_by_run):
+        session.timeouts.begin(f"{request.path} {wanted}", transfer, hub.clock.now_s)
     if request.transport:
         watcher = station.watch_socket(
             transfer, partial(hub.socket_watchers.watch, request.transport, WRITE_TIMEOUT_S)
@@ -289,7 +289,5 @@ async def _stream(
             request.transport.abort()
         return response
     finally:
-        if attempt and written < transfer.size_bytes and not session.has_left:
-            attempt.dropped_s = now_s = hub.clock.now_s
-            attempt.was_stalled = station.client.player.empty_at_s <= now_s
         station.response_ended(transfer, is_written=written >= transfer.size_bytes)
+        session.note_drops(hub.clock.now_s)

@@ -62,6 +62,8 @@ class Session:
     qoe: float | None = None
     """So far, if it has a probe."""
     has_left: bool = False
+    started_by_run: bool = False
+    """Set for a run's own browser. It starts as it joins, and the run tells `timeouts` of its requests."""
     _recent: deque[int] = field(default_factory=lambda: deque(maxlen=4))
 
     @cached_property
@@ -85,6 +87,12 @@ class Session:
     def add_report(self, report: ProbeReport, now_s: float) -> None:
         for time_s in self.probe.add(report, now_s):
             self.timeouts.seeked(time_s)
+
+    def note_drops(self, now_s: float) -> None:
+        """Call it when a request may have been dropped."""
+        if not (self.emulated or self.started_by_run or self.has_left):
+            station = self.station
+            self.timeouts.note_drops(station.transfers, now_s, station.client.player.empty_at_s <= now_s)
 
     def gave_up_s(self, now_s: float) -> float | None:
         """When its player stopped with an error, or dropped its requests and sent no more."""
@@ -183,7 +191,7 @@ class Session:
             return
         if self.timeouts.gave_up_s(now_s, is_last_look=True) is not None:
             return  # It timed out, and was waiting to try again.
-        if player.started_s is None:
+        if player.started_s is None and not self.started_by_run:
             player.joined_s = self.station.viewer.joined_s = player.joined_s + idle_s
         player.stalls = player.stalls_until(self.active_s)
         player.empty_at_s = now_s

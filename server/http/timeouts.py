@@ -6,6 +6,7 @@ then repeated. The last attempt is never repeated, and counts once the player ha
 """
 
 from collections import deque
+from collections.abc import Container
 from dataclasses import dataclass
 
 from abrlab import limits
@@ -19,7 +20,7 @@ _NEAR_SEEK_S = 0.5
 
 
 @dataclass(eq=False)
-class Attempt:
+class _Attempt:
     transfer: Transfer
     began_s: float
     is_retry: bool
@@ -46,15 +47,15 @@ class TimeoutLog:
         self._count = 0
         self._latest_s: deque[float] = deque(maxlen=limits.OPEN_REQUESTS)
         """When the latest of those counted were dropped."""
-        self._attempts: dict[str, Attempt] = {}
+        self._attempts: dict[str, _Attempt] = {}
         """By what they ask for: those that are open, and those dropped since their track's latest request."""
 
-    def begin(self, wanted: str, transfer: Transfer, now_s: float) -> Attempt:
+    def begin(self, wanted: str, transfer: Transfer, now_s: float) -> None:
         earlier = self._attempts.pop(wanted, None)
         is_retry = earlier is not None and earlier.waited_s(now_s) >= _LONG_WAIT_S
         if earlier and is_retry:
             self._add(earlier.dropped_s or now_s)
-        attempt = Attempt(transfer, now_s, is_retry)
+        attempt = _Attempt(transfer, now_s, is_retry)
         for key, other in list(self._attempts.items()):
             has_ended = other.dropped_s is not None or other.transfer.arrived_s is not None
             # A player that fetches ahead drops two requests at once, and repeats them one after the other.
@@ -64,7 +65,16 @@ class TimeoutLog:
                 if other.is_retry and other.waited_s(now_s) >= _LONG_WAIT_S:
                     self._add(other.dropped_s or now_s)
         self._attempts[wanted] = attempt
-        return attempt
+
+    def note_drops(self, queued: Container[Transfer], now_s: float, is_stalled: bool) -> None:
+        """A transfer that has left the queue without arriving was dropped."""
+        for attempt in self._attempts.values():
+            if (
+                attempt.dropped_s is None
+                and attempt.transfer.arrived_s is None
+                and attempt.transfer not in queued
+            ):
+                attempt.dropped_s, attempt.was_stalled = now_s, is_stalled
 
     def seeked(self, time_s: float) -> None:
         """What the player dropped at that time did not time out, even if it was asked for again."""

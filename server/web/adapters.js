@@ -65,7 +65,7 @@ const shakaAdapter = {
 
 function shakaMessage({ code, data }) {
   const [name] = Object.entries(shaka.util.Error.Code).find(([, value]) => value === code) ?? [];
-  return `error ${code} (${name}) ${data.map(String).join(" ")}`.trim();
+  return `error ${code} (${name}) ${String(data[0] ?? "").replace(/\?.*/, "")}`.trim();
 }
 
 export const ADAPTERS = { dashjs: dashjsAdapter, shaka: shakaAdapter };

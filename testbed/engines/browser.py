@@ -8,17 +8,19 @@ from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
 
 from abrlab import limits
 from abrlab.errors import AbrlabError, InputError, RunError, quote
 from abrlab.server.http.sessions import Session
+from abrlab.server.radio.transports.contract import Transfer
 from abrlab.testbed.engines.browser_page import BROWSER_VARIABLE, Look, PlayerSite, ViewerPage
 from abrlab.testbed.engines.real_viewers import browser_fields, probe_log, warn_if_given_up
 from abrlab.testbed.engines.wall_clock import PlayerPool, WallClockEngine
 from abrlab.testbed.scenario.experiment import PlannedViewer
 
 if TYPE_CHECKING:
-    from playwright.async_api import Browser, Playwright
+    from playwright.async_api import Browser, Playwright, Request
 
 MOST_BROWSERS = 64
 _FINISH_S = 10.0
@@ -120,6 +122,7 @@ class Viewing:
         """By segment."""
         self._hopeful_s = planned.start_s
         """When it last had a reason not to be playing yet."""
+        self._open_requests: dict[Request, Transfer] = {}
 
     async def watch(self) -> None:
         engine, planned = self._engine, self._planned
@@ -129,6 +132,7 @@ class Viewing:
                 await asyncio.sleep(engine.clock.slot_s / 4)
             if session := engine.browser_sessions.pop(planned, None):
                 if not engine.clock.ended.is_set():
+                    self._follow_requests(session)
                     await self._page.start(engine.manifest_url(planned))
                 await self._follow(session)
         except AbrlabError as error:
@@ -137,6 +141,30 @@ class Viewing:
             cause = str(error).partition("\n")[0]
             engine.clock.stop(RunError(f"the browser failed for viewer {quote(planned.name)}: {cause}"))
         await self._page.close()
+
+    def _follow_requests(self, session: Session) -> None:
+        """The browser knows of every attempt. Over a dead packet link, the server sees few of them."""
+        engine, page, requests = self._engine, self._page.page, self._open_requests
+
+        def began(request: "Request") -> None:
+            if request.url.startswith(f"{engine.origin}/") and not session.has_left:
+                path = urlsplit(request.url).path
+                requests[request] = Transfer((0,), lambda *_: None, None if "/audio/" in path else 0)
+                wanted = f"{path} {request.headers.get('range')}"
+                session.timeouts.begin(wanted, requests[request], engine.clock.now_s)
+
+        def arrived(request: "Request") -> None:
+            if (transfer := requests.pop(request, None)) and not session.has_left:
+                transfer.arrived_s = engine.clock.now_s
+
+        def failed(request: "Request") -> None:
+            if requests.pop(request, None) and not session.has_left:
+                is_stalled = session.probe.state in ("starting", "stalled")
+                session.timeouts.note_drops(requests.values(), engine.clock.now_s, is_stalled)
+
+        page.on("request", began)
+        page.on("requestfinished", arrived)
+        page.on("requestfailed", failed)
 
     async def _sleep_until(self, time_s: float) -> None:
         clock = self._engine.clock
@@ -183,7 +211,7 @@ class Viewing:
         if gave_up_s is not None and session.probe.error:
             raise page.failure(f"failed before it played: {session.probe.error[1]}")
         if not (look and look.awaits_play):
-            is_fetching = session.requests or session.station.transfers
+            is_fetching = self._open_requests or session.station.transfers
             self._hopeful_s = now_s if is_fetching else max(self._hopeful_s, min(session.active_s, now_s))
         if now_s < self._hopeful_s + patience_s:
             return
@@ -199,7 +227,11 @@ class Viewing:
     def _end_if_given_up(self, session: Session, now_s: float) -> None:
         """As an emulated viewer does, it stays until the rest of the video would have been played."""
         timeline, probe = session.station.client.player.timeline, session.probe
-        if timeline.segment_count is None or session.requests or probe.state not in ("starting", "stalled"):
+        if (
+            timeline.segment_count is None
+            or self._open_requests
+            or probe.state not in ("starting", "stalled")
+        ):
             return
         if (gave_up_s := session.gave_up_s(now_s)) is not None:
             stalled_s = max([gave_up_s, *(start_s for start_s, _ in probe.stalls(now_s))])

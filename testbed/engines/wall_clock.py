@@ -36,7 +36,7 @@ class WallClockEngine(Engine):
         self.hub = Hub(self.access_point, experiment.contents, self.clock, counts)
         self.tokens: dict[PlannedViewer, str] = {}
         self.browser_sessions: dict[PlannedViewer, Session] = {}
-        """Those that have joined. They stay here after leaving, until their probes have reported."""
+        """Of browser viewers that have joined, until their pool takes them."""
         self.plan(viewers)
         self.origin = ""
         """The server's scheme, host and port, once it listens."""
@@ -107,7 +107,8 @@ class WallClockEngine(Engine):
     def joined(self, planned: PlannedViewer, station: Station) -> None:
         self.hub.admit(self.tokens[planned], station)
         if planned.player != "emulated":
-            self.browser_sessions[planned] = self.hub.sessions[self.tokens[planned]]
+            session = self.browser_sessions[planned] = self.hub.sessions[self.tokens[planned]]
+            session.started_by_run = True
 
     def left(self, planned: PlannedViewer, station: Station, end_s: float) -> None:
         self.hub.close(self.tokens[planned], end_s)

@@ -18,11 +18,11 @@ def replay(*requests):
     log = TimeoutLog()
     for wanted, began_s, ending, ended_s in requests:
         transfer = Transfer((1,), print, None if wanted == "audio" else 0)
-        attempt = log.begin(wanted, transfer, began_s)
+        log.begin(wanted, transfer, began_s)
         if ending == "arrived":
             transfer.arrived_s = ended_s
         else:
-            attempt.dropped_s, attempt.was_stalled = ended_s, ending == "stalled"
+            log.note_drops([], ended_s, is_stalled=ending == "stalled")
     return log
 
 

@@ -93,6 +93,7 @@ class PacketEngine(WallClockEngine):
             # A request handler returns once the kernel has taken its bytes, before the download ends.
             if session.station.transfers:
                 session.active_s = now_s
+            session.note_drops(now_s)
         return super().step(now_s)
 
     def joined(self, planned: PlannedViewer, station: Station) -> None:

@@ -6,14 +6,16 @@ from contextlib import AsyncExitStack
 
 import aiohttp
 import pytest
-from served import need_browser, need_script, write_video_cell
+from served import lacking, need_browser, need_script, write_video_cell
 from small_cells import fixed
 from yarl import URL
 
 from abrlab.errors import InputError, RunError
+from abrlab.server.http import timeouts
 from abrlab.server.web.npm import DASHJS, PLAYERS, SHAKA
 from abrlab.testbed.engines import browser
 from abrlab.testbed.engines.browser_page import PlayerSite, ViewerPage
+from abrlab.testbed.engines.packet.engine import require_privileges
 from abrlab.testbed.experiments.runs import find_inputs
 from abrlab.testbed.runner import run_scenario
 from abrlab.testbed.scenario.experiment import Experiment
@@ -48,14 +50,14 @@ ONLY_MY_RULE = {
 SHORT_TIMEOUTS = {"streaming": {"retryParameters": {"timeout": 2200, "baseDelay": 100}}}
 
 
-def run(folder, *groups, files=None, **top):
+def run(folder, *groups, files=None, engine="live", **top):
     need_browser()
     need_script(SHAKA.fetch)
     (folder / "lib").mkdir()
     shutil.copy(need_script(DASHJS.fetch), folder / "lib" / "dash.js")
     for name, text in (files or {}).items():
         (folder / name).write_text(text)
-    summary = run_scenario(load_scenario(write_video_cell(folder, *groups, **top)), "live").summary
+    summary = run_scenario(load_scenario(write_video_cell(folder, *groups, **top)), engine).summary
     return {client["name"]: client for client in summary["clients"]}, summary["warnings"]
 
 
@@ -134,6 +136,20 @@ def test_a_player_that_times_out_in_mid_play_is_scored_as_having_given_up(tmp_pa
     assert (viewer["gave_up"], viewer["finished"], viewer["timeouts"] >= 2) == (True, False, True)
     assert viewer["stall_seconds"] > 4
     assert any("gave up" in warning and "TIMEOUT" in warning for warning in warnings)
+
+
+def test_on_the_packet_engine_a_page_that_gives_up_is_known_by_its_requests(tmp_path, monkeypatch):
+    try:
+        require_privileges()
+    except RunError as error:
+        lacking(str(error))
+    monkeypatch.setattr(timeouts, "_LONGEST_RETRY_GAP_S", 1.0)
+    settings = "{ fragmentRequestTimeout: 2200, retryAttempts: { MediaSegment: 1 } }"
+    main = START % "true" + f"player.updateSettings({{ streaming: {settings} }});"
+    files = {"p.html": PAGE, "main.js": main, "dies.txt": "0 1\n4 1\n4.01 0.001\n100 0.001\n"}
+    page = {"player": "p.html", "policy": fixed(1), "rate": None, "trace": "dies.txt"}
+    clients, _ = run(tmp_path, page, files=files, engine="packet", duration="13s")
+    assert (clients["a"]["gave_up"], clients["a"]["timeouts"] >= 2) == (True, True)
 
 
 @pytest.mark.parametrize(
