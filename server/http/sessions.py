@@ -59,8 +59,8 @@ class Session:
     """By segment: its rung and who chose it, so that a retry or a range request gets the same."""
     timeouts: TimeoutLog = field(default_factory=TimeoutLog)
     """Not kept for an emulated player, which counts its own."""
-    qoe: float | None = None
-    """So far, if it has a probe."""
+    score: dict[str, Any] | None = None
+    """Its QoE so far, with the figures behind it. Only a viewer with a probe has one."""
     has_left: bool = False
     started_by_run: bool = False
     """Set for a run's own browser. It starts as it joins, and the run tells `timeouts` of its requests."""

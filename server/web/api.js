@@ -5,14 +5,18 @@ async function answer(response) {
   return response.json();
 }
 
-export const read = (name) => fetch(`/api/${name}`).then(answer);
+function authorization() {
+  const token = new URLSearchParams(location.hash.slice(1)).get("token");
+  return token ? { Authorization: `Bearer ${encodeURIComponent(token)}` } : {};
+}
+
+export const read = (name) => fetch(`/api/${name}`, { headers: authorization() }).then(answer);
 
 let changing = Promise.resolve();
 
 /** The server prepares one change at a time, so each waits for the one before. */
 export function change(name, body) {
-  const token = new URLSearchParams(location.hash.slice(1)).get("token");
-  const headers = { "Content-Type": "application/json", ...(token && { Authorization: `Bearer ${token}` }) };
+  const headers = { "Content-Type": "application/json", ...authorization() };
   const send = () => fetch(`/api/${name}`, { method: "POST", headers, body: JSON.stringify(body) }).then(answer);
   changing = changing.then(send, send);
   return changing;

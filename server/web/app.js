@@ -14,13 +14,16 @@ const [setup, first] = await Promise.all([read("setup"), read("state")]);
 setup.groups = new Map(setup.groups.map((group) => [group.name, group]));
 document.title = `${setup.name} · abrlab`;
 setText(byId("scenario"), setup.name);
+// A link that names this machine's loopback address would be of no use on another device.
+const isLoopback = /^(localhost|127\.[\d.]+|0\.0\.0\.0|\[::1?\])$/.test(location.hostname);
+const origin = (isLoopback && setup.outside_origin) || location.origin;
 for (const group of setup.groups.values()) {
   const entry = fromTemplate("manifests");
   setText(entry.name, group.name);
-  entry.page.href = `${location.origin}/play?${new URLSearchParams({ group: group.name })}`;
+  entry.page.href = `${origin}/play?${new URLSearchParams({ group: group.name })}`;
   setText(entry.page, entry.page.href);
-  setText(entry.steered, location.origin + group.steered_url);
-  setText(entry.ordinary, location.origin + group.manifest_url);
+  setText(entry.steered, origin + group.steered_url);
+  setText(entry.ordinary, origin + group.manifest_url);
   byId("addresses").append(entry.root);
 }
 
@@ -28,7 +31,7 @@ const history = new History();
 const stage = new Stage(setup, first);
 const table = new ViewerTable(setup);
 const figures = new CellFigures(setup);
-const panel = new ControlPanel(setup);
+const panel = new ControlPanel(setup, first);
 
 function show(state, askedAt) {
   history.add(state);
@@ -54,6 +57,7 @@ async function follow() {
   setTimeout(follow, POLL_MS + POLL_MS_A_VIEWER * history.viewers.size);
 }
 
+addEventListener("hashchange", () => location.reload()); // The token has been added to the address.
 show(first, 0);
 setTimeout(follow, POLL_MS);
 await stage.open();

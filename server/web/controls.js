@@ -8,8 +8,12 @@ const SETTLE_MS = 250;
 
 export class ControlPanel {
   #bound = [];
+  #state;
 
-  constructor(setup) {
+  constructor(setup, state) {
+    this.#state = state;
+    byId("control-fields").disabled = !setup.can_control;
+    byId("no-token").hidden = setup.can_control;
     this.#bindList(byId("scheduler"), setup.schedulers, "scheduler", {}, (state) => state.scheduler);
     [...setup.groups.keys()].forEach((group, place) => {
       const row = fromTemplate("group-controls");
@@ -29,6 +33,9 @@ export class ControlPanel {
 
   /** `askedAt` is when the state was asked for: one from before a change would undo it on the screen. */
   show(state, askedAt) {
+    const failure = state.last_failure;
+    if (failure && failure.time_s !== this.#state.last_failure?.time_s) tell(failure.message, true);
+    this.#state = state;
     for (const control of this.#bound) if (askedAt > control.settledAt) control.show(state);
   }
 
@@ -53,6 +60,7 @@ export class ControlPanel {
         tell(`${subject} is now ${choice}. ${explain(choice)}`);
       } catch (error) {
         tell(`${subject} is unchanged: ${error.message}`, true);
+        if (turn === timer) show(this.#state);
       }
       if (turn === timer) control.settledAt = performance.now();
     };

@@ -22,4 +22,5 @@ export const whole = (number) => Math.round(number).toLocaleString("en");
 export const seconds = (number) => `${number.toFixed(1)} s`;
 export const percent = (share) => `${Math.round(100 * share)}%`;
 export const brief = (n) => (n && n < 0.001 ? n.toExponential(1) : String(Number(n.toPrecision(3))));
+export const score = (qoe) => qoe?.toFixed(2).replace(/^-(?=0\.00)/, "").replace("-", "−") ?? "–";
 export const stalls = (count, totalS) => (count ? `${count} · ${seconds(totalS)}` : "none");

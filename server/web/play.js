@@ -5,6 +5,9 @@ import { byId, setText } from "./dom.js";
 import { loadDashjs } from "./dashjs_source.js";
 import { MeasuredPlayer } from "./player.js";
 
+// dash.js makes shorter seeks of its own at the end.
+const REWIND_S = 0.5;
+
 const video = document.querySelector("video");
 const query = new URLSearchParams(location.search);
 
@@ -33,7 +36,12 @@ async function play() {
   const player = new MeasuredPlayer(video, url, Math.max(group.buffer_limit_s, 2), group.startup_buffer_s);
   const chooser = abr === "own" ? "dash.js's own ABR" : "steered";
   player.onError = (message) => end(`dash.js stopped: ${message}`);
-  video.addEventListener("resize", () => setText(byId("note"), `${group.name} · ${chooser} · ${video.videoHeight}p`));
+  const describe = () => {
+    setText(byId("note"), `${group.name} · ${chooser} · ${video.videoHeight}p`);
+    byId("again").hidden = true;
+  };
+  video.addEventListener("resize", describe);
+  video.addEventListener("seeking", () => video.duration - video.currentTime > REWIND_S && describe());
   video.addEventListener("ended", () => end("The video has ended."));
   addEventListener("pagehide", () => player.stop());
 }

@@ -1,7 +1,7 @@
 // The table of viewers, and the figures of the whole cell.
 
 import { drawTimeline, line } from "./charts.js";
-import { brief, byId, fromTemplate, percent, seconds, setText, stalls, whole } from "./dom.js";
+import { brief, byId, fromTemplate, percent, score, seconds, setText, stalls, whole } from "./dom.js";
 import { rate } from "./history.js";
 
 const MOST_TIMELINES = 60;
@@ -57,6 +57,8 @@ export class ViewerTable {
     setText(row.rung, viewer.rung ?? "–");
     setText(row.quality, viewer.rung === null ? "" : rungText(group, viewer.rung));
     setText(row.stalls, about + stalls(viewer.stall_count, viewer.stall_s));
+    setText(row.timeouts, viewer.timeouts ? about + viewer.timeouts : "none");
+    setText(row.qoe, score(viewer.qoe));
     setText(row.airtime, percent(share));
     row.root.classList.toggle("own", isOwn);
     row.status.dataset.status = viewer.status;

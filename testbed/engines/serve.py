@@ -103,6 +103,10 @@ class CompetingLoad(PlayerPool):
 KEPT_VIEWERS = 500
 """Without a result folder, the closing table has only the latest viewers."""
 _SWEEP_EVERY_S = 1.0
+_SCORE_FIELDS = (
+    "qoe", "qoe_quality", "qoe_stalls", "qoe_switches", "mean_bitrate_kbps", "stall_count", "stall_seconds",
+    "switches", "startup_seconds", "playing_seconds",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -213,4 +217,5 @@ class ServeEngine(LiveEngine):
 
     def _score_so_far(self, session: Session) -> None:
         station, now_s = session.station, self.clock.now_s
-        session.qoe = self.recorder.figures(station, probe_log(session, now_s), now_s)["qoe"]
+        figures = self.recorder.figures(station, probe_log(session, now_s), now_s)
+        session.score = {key: figures[key] for key in _SCORE_FIELDS}

@@ -19,13 +19,6 @@ def server(tmp_path_factory, scripts):
         server.end()
 
 
-@pytest.fixture
-def expect(browser):
-    from playwright.sync_api import expect
-
-    return expect
-
-
 def wait_for_heights(page, *heights):
     shown = "[...document.querySelectorAll('video')].map((video) => video.videoHeight).join()"
     page.wait_for_function(f"{shown} === '{','.join(map(str, heights))}'")

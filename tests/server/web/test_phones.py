@@ -91,6 +91,10 @@ def test_a_phone_plays_from_the_code_and_cannot_use_the_controls(tmp_path, netwo
             swap = {"group": "lab", "policy": "bola"}
             assert [ask("/api/policy", swap)[0], ask("/api/policy", swap, token)[0]] == [401, 200]
             assert all(token.encode() not in ask(path)[1] for path in ("/", "/play", "/api/setup"))
+            assert [json.loads(ask("/api/setup", None, t)[1])["can_control"] for t in ("x", token)] == [
+                False,
+                True,
+            ]
             page.goto("about:blank")
             wait_for(lambda: not json.loads(ask("/api/state")[1])["viewers"])
 
