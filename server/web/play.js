@@ -5,7 +5,7 @@ import { byId, setText } from "./dom.js";
 import { loadDashjs } from "./dashjs_source.js";
 import { MeasuredPlayer } from "./player.js";
 
-// dash.js makes shorter seeks of its own at the end.
+// dash.js makes seeks of its own at the very end, which are no rewind.
 const REWIND_S = 0.5;
 
 const video = document.querySelector("video");
@@ -37,11 +37,12 @@ async function play() {
   const chooser = abr === "own" ? "dash.js's own ABR" : "steered";
   player.onError = (message) => end(`dash.js stopped: ${message}`);
   const describe = () => {
+    if (player.probe.state === "ended" && video.duration - video.currentTime < REWIND_S) return;
     setText(byId("note"), `${group.name} · ${chooser} · ${video.videoHeight}p`);
     byId("again").hidden = true;
   };
   video.addEventListener("resize", describe);
-  video.addEventListener("seeking", () => video.duration - video.currentTime > REWIND_S && describe());
+  video.addEventListener("seeking", describe);
   video.addEventListener("ended", () => end("The video has ended."));
   addEventListener("pagehide", () => player.stop());
 }

@@ -13,7 +13,7 @@ import typer
 from abrlab.errors import InputError
 from abrlab.storage import write_whole
 from abrlab.testbed.cli.common import JsonOption, SetOption, json_only, print_json, print_table, warn
-from abrlab.testbed.examples.catalogue import EXAMPLES, PLUGIN_FILE, commands, listing, scenario_text, text_of
+from abrlab.testbed.examples.catalogue import EXAMPLES, commands, files_of, listing, scenario_text, text_of
 from abrlab.units import format_rate
 
 if TYPE_CHECKING:
@@ -49,11 +49,12 @@ def init(
     if os.path.lexists(scenario):
         raise InputError(f"{scenario} already exists, and was not changed. Move it, or use another folder.")
     write_whole(scenario, text)
-    if os.path.lexists(PLUGIN_FILE):
-        print(f"Wrote {scenario}, and kept your {PLUGIN_FILE}. Next:")
-    else:
-        write_whole(Path(PLUGIN_FILE), text_of(PLUGIN_FILE))
-        print(f"Wrote {scenario} and {PLUGIN_FILE}. Next:")
+    kept = [file for file in files_of(name) if os.path.lexists(file)]
+    written = [file for file in files_of(name) if file not in kept]
+    for file in written:
+        write_whole(Path(file), text_of(file))
+    wrote = " and ".join(filter(None, [", ".join([str(scenario), *written[:-1]]), *written[-1:]]))
+    print(f"Wrote {wrote}{', and kept your ' * bool(kept)}{', '.join(kept)}. Next:")
     for command in commands(name):
         print(f"  {command}")
 

@@ -6,9 +6,15 @@ from abrlab.errors import InputError, quote
 
 EXAMPLES = (
     "starter", "cafe", "commuters", "power-budget", "flash-crowd", "own-policy", "theory", "home",
-    "cafe-arrivals", "lecture-hall", "shared-bottleneck",
+    "cafe-arrivals", "lecture-hall", "shared-bottleneck", "dashjs-rule",
 )  # fmt: skip
 PLUGIN_FILE = "my_policy.py"
+_OTHER_FILES = {"dashjs-rule": ("my_rule.js", "steady.csv", "drop.csv", "waves.csv")}
+
+
+def files_of(name: str) -> tuple[str, ...]:
+    """What is written beside an example's scenario."""
+    return _OTHER_FILES.get(name, (PLUGIN_FILE,))
 
 
 def text_of(file_name: str) -> str:

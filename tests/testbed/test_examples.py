@@ -5,9 +5,12 @@ from pathlib import Path
 
 import jsonschema
 import pytest
+from served import need_browser, need_script
 from typer.testing import CliRunner
 
 import abrlab
+from abrlab.server.web.npm import DASHJS
+from abrlab.testbed.traces.read import read_traces
 from abrlab.testbed.cli.main import build_app
 from abrlab.testbed.examples import catalogue
 from abrlab.testbed.experiments.grid import Grid, parse_vary
@@ -24,7 +27,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", catalogue.EXAMPLES)
+@pytest.mark.parametrize("name", [name for name in catalogue.EXAMPLES if name != "dashjs-rule"])
 def test_an_example_runs_and_so_do_the_arms_of_its_sweeps(name):
     invoke("init", name)
     file = Path(f"{name}.toml")
@@ -40,6 +43,22 @@ def test_an_example_runs_and_so_do_the_arms_of_its_sweeps(name):
         *_, last = Grid([file], vary).points()
         brief = {"duration": "3s", "clients.start": None, "clients.stop": None}
         assert abrlab.run(last.scenario, overrides=brief).summary["status"] == "complete"
+
+
+def test_the_dashjs_recipe_passes_and_then_fails_when_the_rule_gets_worse(cli):
+    need_browser(), need_script(DASHJS.fetch)
+    invoke("init", "dashjs-rule")
+    jsonschema.validate(tomllib.loads(Path("dashjs-rule.toml").read_text()), SCHEMA)
+    _, *words = shlex.split(catalogue.commands("dashjs-rule")[0])
+    vary = words.index("--vary") + 1
+    for point in Grid([Path(words[1])], parse_vary([words[vary]])).points():
+        assert read_traces(Path(point.scenario.clients[0].trace))[0].duration_s == 30
+    words[vary] = "clients.trace=steady.csv"
+    brief = [*words, "--set", "duration=8s", "--json"]
+    assert [rule["met"] for rule in json.loads(cli(*brief).stdout)["requirements"]] == [True, True]
+    rule = Path("my_rule.js")
+    rule.write_text(rule.read_text().replace("SAFETY = 0.8", "SAFETY = 3"))
+    assert "NOT MET: rebuffer_ratio<2%" in cli(*brief, status=3).stderr
 
 
 def test_the_starters_winner_holds_in_a_longer_run():
