@@ -2,7 +2,7 @@
 
 import { byId, score, seconds, setText, stalls, whole } from "./dom.js";
 
-// A smaller lead would be shown as 0.00.
+// Scores are compared as they are shown, to two decimals.
 const TIE = 0.005;
 
 const bitrate = (side) => `${whole(side.mean_bitrate_kbps)} kbit/s`;
@@ -20,7 +20,7 @@ function ranked(sides) {
   const twins = sides[0].policy === sides[1].policy;
   const named = sides.map((side, n) => ({ ...side, name: side.policy + (twins ? [" (left)", " (right)"][n] : "") }));
   const [first, second] = named.toSorted((a, b) => b.qoe - a.qoe);
-  return { named, first, second, lead: first.qoe - second.qoe };
+  return { named, first, second, lead: first.qoe.toFixed(2) - second.qoe.toFixed(2) };
 }
 
 /** The three parts of the winner's lead, largest first. They add up to it unless the QoE model is no sum. */

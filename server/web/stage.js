@@ -17,8 +17,8 @@ export class Stage {
   #form = byId("watch");
   /** What was last played, and the result if that was a pair. A reload keeps both. */
   #saved = {};
-  /** Each Play and Stop counts it up, so that a pair that was being prepared knows it is no longer wanted. */
-  #turn = 0;
+  /** The request for a pair that is being prepared, unless Stop or another Play has cancelled it. */
+  #preparing = null;
   /** The latest scores of a pair that is playing. */
   #sides = null;
 
@@ -37,6 +37,7 @@ export class Stage {
       this.#play(this.#choices());
     });
     byId("stop").addEventListener("click", () => {
+      this.#preparing = null;
       if (this.#sides) this.#finishPair(true);
       else this.stop();
       say("Stopped. Play starts a new viewer.");
@@ -63,7 +64,6 @@ export class Stage {
 
   /** Stop the players. With `keepCharts`, their timelines stay on the page. */
   stop(keepCharts = false) {
-    this.#turn++;
     this.#sides = null;
     for (const { player, root } of this.#screens.splice(0)) {
       player.stop();
@@ -148,12 +148,14 @@ export class Stage {
   async #play(choices) {
     const { mode, ...pair } = choices;
     const group = this.setup.groups.get(pair.group);
-    const turn = ++this.#turn;
+    this.#preparing = null;
     let manifests = [mode === "own" ? group.manifest_url : group.steered_url];
     if (mode === "pair") {
       say("Preparing both policies…");
-      const reply = await change("pair", pair).catch((error) => ({ error }));
-      if (turn !== this.#turn) return;
+      const request = (this.#preparing = change("pair", pair));
+      const reply = await request.catch((error) => ({ error }));
+      if (request !== this.#preparing) return;
+      this.#preparing = null;
       if (reply.error) {
         if (this.#saved.choices) this.#showChoices(this.#saved.choices);
         return say(reply.error.message, true);
@@ -177,7 +179,7 @@ export class Stage {
     const player = new MeasuredPlayer(screen.video, manifestUrl, bufferS, group.startup_buffer_s);
     player.onError = (message) => say(`dash.js stopped: ${message}`, true);
     screen.video.addEventListener("ended", () => {
-      if (choices.mode !== "pair" && this.#screens[0]?.player === player) this.#play(choices);
+      if (choices.mode !== "pair" && !this.#preparing && this.#screens[0]?.player === player) this.#play(choices);
     });
     return { ...screen, player, group };
   }

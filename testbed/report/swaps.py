@@ -43,15 +43,15 @@ def swap_tables(result: Result, title: str) -> Iterator[Table]:
         header = ["swap", "at s", "setting", "from", "to", "remark"]
         caption = "The dashed lines in the timeline have the same numbers." + cut
         yield Table(f"Swaps: {title}", header, list(_swap_rows(result))[:_MAX_SWAPS], caption, len(header))
-        header = ["period", "time s", "group", "policy", "viewers", "segments", "kbit/s", "switches"]
+        header = ["period", "group", "policy", "viewers", "segments", "kbit/s", "switches"]
         yield Table(
             f"Between the swaps: {title}",
-            [*header, "stalls", "stalled s", "stalled share"],
+            [*header, "stalls", "stalled s", "rebuffering"],
             list(_period_rows(result)),
             "Totals over the viewers, and their mean bitrate. A segment counts in the period in which its "
-            "download began, so it may have played later. Each period inherits the buffers of the one "
-            "before, which can flatter or hurt a short one." + cut,
-            names=4,
+            "download began, so it may have played later. A period starts with the buffers that the "
+            "one before left, so short periods are hard to compare." + cut,
+            names=3,
         )
 
 
@@ -115,8 +115,8 @@ def _period_rows(result: Result) -> Iterator[list[str]]:
             total.stalls += sum(start_s <= from_s < end_s for from_s, _ in stalls[client["name"]])
             total.stall_s += sum(max(seconds, 0.0) for seconds in stalled_s)
     for (number, group, policy), total in sorted(totals.items()):
-        times = "{:.1f} to {:.1f}".format(*periods[number])
-        yield [f"after swap {number}" if number else "at first", times, group, policy, *total.cells()]
+        times = "{:.1f}–{:.1f} s".format(*periods[number])
+        yield [f"after swap {number}, {times}" if number else times, group, policy, *total.cells()]
 
 
 def _began_s(segment: Row) -> float:

@@ -10,10 +10,10 @@ from typer.testing import CliRunner
 
 import abrlab
 from abrlab.server.web.npm import DASHJS
-from abrlab.testbed.traces.read import read_traces
 from abrlab.testbed.cli.main import build_app
 from abrlab.testbed.examples import catalogue
 from abrlab.testbed.experiments.grid import Grid, parse_vary
+from abrlab.testbed.traces.read import read_traces
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "docs" / "scenario.schema.json").read_text())
 

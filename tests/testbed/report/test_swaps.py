@@ -36,10 +36,10 @@ def test_a_served_sessions_report_shows_what_was_swapped_and_when(tmp_path, cli)
         ["policy of a", "fixed(rung=0)", "own.py:Top"],
         ["scheduler", "round-robin", "fifo"],
     ]
-    assert [[row[0], *row[3:8]] for row in periods.rows] == [
-        ["at first", "fixed", "1", "3", "300", "0"],
-        ["after swap 1", "own.py:Top", "1", "2", "2,400", "1"],
-        ["after swap 2", "own.py:Top", "1", "1", "2,400", "0"],
+    assert [list(row[2:7]) for row in periods.rows] == [
+        ["fixed", "1", "3", "300", "0"],
+        ["own.py:Top", "1", "2", "2,400", "1"],
+        ["own.py:Top", "1", "1", "2,400", "0"],
     ]
     lanes = timeline(result, [300, 750, 1200, 2400], "black").axes[1]
     assert [line.get_xdata()[0] for line in lanes.lines] == [
