@@ -6,7 +6,7 @@ import { loadDashjs } from "./dashjs_source.js";
 import { MeasuredPlayer } from "./player.js";
 
 // dash.js makes seeks of its own at the very end, which are no rewind.
-const REWIND_S = 0.5;
+const REWIND_S = 1;
 
 const video = document.querySelector("video");
 const query = new URLSearchParams(location.search);

@@ -40,6 +40,7 @@ globalThis.AbrlabProbe ??= (() => {
     #stall = null;
     #movedAt = 0;
     #reloading = false;
+    #reachedEnd = false;
     #timer = setInterval(() => this.#poll(), POLL_MS);
     #listeners = new AbortController();
     #frameCallback;
@@ -133,11 +134,15 @@ globalThis.AbrlabProbe ??= (() => {
       if (!standing) this.#movedAt = time;
 
       const atEnd = started && video.duration - playhead < LAST_MOMENT_S;
+      // dash.js may seek to the end as it gets there. It then lands half a second short of it, and pauses.
+      this.#reachedEnd = atEnd || (this.#reachedEnd && video.duration - playhead < SHORTEST_SEEK_S);
       if (video.ended && !started && playedS) this.#enter("playing", time - playedS, last.playhead);
       if (started && (seeking || last.seeking) && Math.abs(playhead - last.playhead) > SHORTEST_SEEK_S) {
         this.#enter("seeking", last.time, last.playhead);
       } else if (video.ended || (this.state === "ended" && (atEnd || broken))) {
         this.#enter("ended", time, playhead);
+      } else if (this.#reachedEnd && !atEnd) {
+        this.#enter("ended", last.time, last.playhead);
       } else if (video.paused && !broken) {
         if (started) this.#enter("paused", time, playhead);
       } else if (atEnd) {

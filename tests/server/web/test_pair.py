@@ -90,9 +90,16 @@ def test_beyond_loopback_the_controls_need_the_token_and_links_name_the_network(
     expect(page.locator("#addresses a")).to_have_text("http://192.0.2.7:8000/play?group=a")
 
 
-def test_a_rewind_clears_the_note_that_the_video_has_ended(server, page, expect):
+def test_an_ended_video_stays_ended_until_it_is_rewound(server, page, expect):
     page.goto(f"{server.address}play")
     expect(page.locator("#note")).to_have_text("The video has ended.")
+    page.evaluate("document.querySelector('video').currentTime = 4")  # dash.js takes this back to 3.5.
+    page.wait_for_timeout(500)
+    assert page.evaluate("document.querySelector('video').currentTime") == 3.5
+    assert (page.inner_text("#note"), server.state()["viewers"][-1]["status"]) == (
+        "The video has ended.",
+        "ended",
+    )
     page.evaluate("document.querySelector('video').currentTime = 1")
     expect(page.locator("#note")).to_have_text("a · steered · 240p")
     expect(page.locator("#again")).to_be_hidden()
