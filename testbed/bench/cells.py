@@ -12,7 +12,7 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
-from abrlab.testbed.scenario.load import read_toml, with_overrides
+from abrlab.testbed.scenario.load import read_toml, toml_pairs, with_overrides
 
 TRAINING_SEEDS = range(100, 1000)
 _LADDERS_KBPS = (
@@ -64,22 +64,13 @@ def draw_cells(seed: int, count: int, folder: Path, kind: str = "ordinary") -> l
         draft = ordinary(draw, folder)
         KINDS[kind](draft, draw)
         path = folder / f"cell{number:03}.toml"
-        lines = [f"# {json.dumps(draft.traits)}", *_pairs(draft.top)]
-        lines += ["", "[access_point]", *_pairs(draft.access_point)]
+        lines = [f"# {json.dumps(draft.traits)}", *toml_pairs(draft.top)]
+        lines += ["", "[access_point]", *toml_pairs(draft.access_point)]
         for group in draft.groups:
-            lines += ["", "[[clients]]", *_pairs(group)]
+            lines += ["", "[[clients]]", *toml_pairs(group)]
         path.write_text("\n".join([*lines, ""]), encoding="utf-8")
         cells.append(replace(read_cell(path), traits=draft.traits))
     return cells
-
-
-def _pairs(table: Mapping[str, Any]) -> list[str]:
-    """As TOML."""
-    return [
-        f"{key} = " + (f"{{ {', '.join(_pairs(value))} }}" if isinstance(value, dict) else json.dumps(value))
-        for key, value in table.items()
-        if value is not None
-    ]
 
 
 @dataclass

@@ -215,18 +215,18 @@ def bench(
     from abrlab.testbed.bench.data import PublicData
     from abrlab.testbed.bench.suites import SOURCES, SUITES
     from abrlab.testbed.experiments.bench import (
-        bench_folder,
         given_controllers,
         plan_cells,
         plan_traces,
         run_bench,
     )
-    from abrlab.testbed.experiments.jobs import JobRunner
+    from abrlab.testbed.experiments.jobs import JobRunner, marked_folder
+    from abrlab.testbed.results.stored import BENCH_MARKER
 
     suite, kinds = _one_of("SUITE", suite, [*SUITES, "cells"]), _RIVALS[_one_of("--rivals", rivals, _RIVALS)]
     # The number of cells and the baselines are left out, so that changing them reuses the stored runs.
     identity = fingerprint(suite, policy, scheduler, train, qoe, seed, kind, scenarios, settings)
-    out = bench_folder(out or Path("results", f"bench-{suite}"), identity)
+    out = marked_folder(out or Path("results", f"bench-{suite}"), BENCH_MARKER, identity)
     runner = JobRunner(out, workers, cluster, noun="bench", say=notice)
     with json_only(as_json), tempfile.TemporaryDirectory() as scratch:
         if suite == "cells":

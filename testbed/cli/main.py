@@ -20,6 +20,7 @@ COMMANDS = {
     "run": "run",
     "serve": "serve",
     "sweep": "experiments",
+    "tune": "tune",
     "replay": "replay",
     "bench": "experiments",
     "report": "experiments",

@@ -24,7 +24,7 @@ from abrlab.testbed.bench.rivals import Controller, cell_rivals, lead, trace_riv
 from abrlab.testbed.bench.suites import TraceSet
 from abrlab.testbed.experiments.compare import compare_set
 from abrlab.testbed.experiments.inputs import Fingerprints, Input, plugin_inputs
-from abrlab.testbed.experiments.jobs import SUMMARY_FILE, Job, JobRunner, Outcome, resumable_folder
+from abrlab.testbed.experiments.jobs import SUMMARY_FILE, Job, JobRunner, Outcome
 from abrlab.testbed.experiments.runs import RunJobs
 from abrlab.testbed.experiments.workers import describe_error
 from abrlab.testbed.replay.choices import Offline, load_policies, load_qoe, split_spec
@@ -248,15 +248,6 @@ def replay_task(arguments: Mapping[str, Any], seed: int, out: Path) -> list[Plug
 def _traces_in(path: str) -> tuple[Trace, ...]:
     """A worker gets many jobs on the same traces in a row."""
     return tuple(read_traces(Path(path)))
-
-
-def bench_folder(wanted: Path, identity: str) -> Path:
-    """`wanted`, or else `wanted-2` and so on: the first that is new, or that holds the bench `identity`."""
-
-    def can_use(folder: Path) -> bool:
-        return (folder / BENCH_MARKER).is_file() and (folder / BENCH_MARKER).read_bytes() == identity.encode()
-
-    return resumable_folder(wanted, can_use)
 
 
 def run_bench(

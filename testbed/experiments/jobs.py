@@ -220,5 +220,13 @@ def resumable_folder(wanted: Path, can_use: Callable[[Path], bool]) -> Path:
     return folder
 
 
+def marked_folder(wanted: Path, marker: str, identity: str) -> Path:
+    """As `resumable_folder`, where a folder can be used again if its file `marker` holds `identity`."""
+    return resumable_folder(
+        wanted,
+        lambda folder: (folder / marker).is_file() and (folder / marker).read_bytes() == identity.encode(),
+    )
+
+
 def _is_unused(folder: Path) -> bool:
     return not folder.exists() or (folder.is_dir() and all(p.name.startswith(".") for p in folder.iterdir()))

@@ -20,6 +20,7 @@ from abrlab.testbed.results.stored import (
     BENCH_MARKER,
     REPLAY_FILE,
     SWEEP_FILE,
+    TUNE_FILE,
     Replayed,
     Sweep,
     knows_future,
@@ -238,6 +239,8 @@ def _result_folders(folder: Path) -> list[Path]:
     else:
         if found:
             return found
+        if (folder / TUNE_FILE).is_file():
+            raise InputError(f"{folder} holds a search, which has no report. Its figure is search.png.")
         problem = "it holds no results"
     raise InputError(
         f"{folder}: {problem}; name a folder that `abrlab run`, `sweep`, `bench` or `replay --out` wrote"

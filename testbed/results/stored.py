@@ -3,6 +3,7 @@
 - A sweep: `sweep.json` lists the grid, and `runs/KEY/` holds each finished run.
 - A replay: `replay.json` holds each policy's figures on each trace.
 - A bench: `bench.json` holds the scores of each policy and rival on each set of traces or cells.
+- A search: `tune.json` holds its trials and the best settings.
 """
 
 import os
@@ -32,6 +33,11 @@ BENCH_FORMAT = "abrlab-bench"
 BENCH_VERSION = 1
 BENCH_MARKER = ".abrlab-bench"
 """It says which bench a folder belongs to, from before its first run."""
+
+TUNE_FILE = "tune.json"
+TUNE_FORMAT = "abrlab-tune"
+TUNE_VERSION = 1
+TUNE_MARKER = ".abrlab-tune"
 
 REPLAY_FILE = "replay.json"
 

@@ -20,7 +20,7 @@ from pydantic_core import ErrorDetails
 from abrlab import limits
 from abrlab.errors import InputError, quote, suggest
 from abrlab.testbed.scenario.clients import Clients
-from abrlab.testbed.scenario.schema import Scenario
+from abrlab.testbed.scenario.schema import AccessPointSection, QoeSection, Scenario
 from abrlab.textfile import read_text
 
 _EXPECTED = {
@@ -128,6 +128,10 @@ def _dotted_key(location: tuple[int | str, ...], data: dict[str, Any]) -> str:
 
 
 _PLUGIN_KEYS = ("policy", "scheduler", "model", "link")
+_DEFAULT_PLUGINS = {
+    key: section.model_fields[key].default
+    for key, section in (("policy", Clients), ("scheduler", AccessPointSection), ("model", QoeSection))
+}
 _TEXT_KEYS = (
     "name",
     "folder",
@@ -201,6 +205,38 @@ def with_overrides(data: dict[str, Any], overrides: Mapping[str, Any]) -> dict[s
     return data
 
 
+def changed_lines(data: dict[str, Any], overrides: Mapping[str, Any]) -> list[str]:
+    """The lines of TOML that `overrides` change in a scenario, each under its table's header."""
+    old, new = (with_overrides(_with_group_names(data), changes) for changes in ({}, overrides))
+
+    def changed(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[str]:
+        return toml_pairs({key: value for key, value in after.items() if before.get(key) != value})
+
+    lines = changed(old, {key: value for key, value in new.items() if not isinstance(value, dict | list)})
+    for key, table in new.items():
+        if isinstance(table, dict) and (pairs := changed(old.get(key, {}), table)):
+            lines += [f"[{key}]", *pairs]
+    for before, after in zip(old["clients"], new["clients"], strict=True):
+        if after.get("player") in ("bulk", "web"):
+            before = before | {"policy": after.get("policy")}
+        if pairs := changed(before, after):
+            lines += [f"[[clients]]  # {after['name']}", *pairs]
+    return lines
+
+
+def toml_pairs(table: Mapping[str, Any]) -> list[str]:
+    """A line of TOML for each key whose value is not None."""
+    return [f"{key} = {_toml_value(value)}" for key, value in table.items() if value is not None]
+
+
+def _toml_value(value: object) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(toml_pairs(value))} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml_value, value))}]"
+    return json.dumps(value, ensure_ascii=False)
+
+
 def _addressed_groups(clients: object, key: str) -> tuple[list[dict[str, Any]], str]:
     """Split `GROUP.KEY` into that group and the key. A key without a group's name applies to all groups."""
     groups = [group for group in clients if isinstance(group, dict)] if isinstance(clients, list) else []
@@ -231,6 +267,8 @@ def _set(table: dict[str, Any], path: list[str], value: Any) -> None:
     if parents == ["wifi"]:
         _set(table, parents, table.get("wifi", {}))
     for key in parents:
+        if key in _DEFAULT_PLUGINS and last != "name":
+            table.setdefault(key, _DEFAULT_PLUGINS[key])
         if key in _PLUGIN_KEYS and isinstance(table.get(key), str | type):
             table[key] = {"name": table[key]}
         table = table.setdefault(key, {})
