@@ -19,7 +19,7 @@ from abrlab.progress import Progress, no_progress
 from abrlab.server.radio.links.netem import parse_netem
 from abrlab.server.radio.links.profiles import find_profile
 from abrlab.server.radio.links.sources import TraceRate
-from abrlab.server.radio.links.spec import STEADY, FadeState, LinkSpec
+from abrlab.server.radio.links.spec import STEADY, FadeState, LinkSpec, RateReports
 from abrlab.server.radio.transports.table import spread_rungs
 from abrlab.testbed.scenario.clients import DEFAULT_BUFFER_S, Clients
 from abrlab.testbed.scenario.content import open_contents, steered_ladders
@@ -236,6 +236,7 @@ def _link(scenario: Scenario, clients: Clients) -> LinkSpec:
         for state in clients.fading or ()
     )
     spec = _rate_of(scenario, clients, f"clients.{clients.name}")
+    knowledge = scenario.access_point.link_knowledge
     if clients.profile and not clients.has_own_rate:
         spec = LinkSpec(find_profile(clients.profile).rate_bps or math.inf)
     return replace(
@@ -246,4 +247,5 @@ def _link(scenario: Scenario, clients: Clients) -> LinkSpec:
         plugin=plugin,
         wifi=clients.wifi.wifi(scenario.access_point.neighbours or 0) if clients.wifi else None,
         draws_every_frame=scenario.version == 1,
+        reports=None if isinstance(knowledge, str) else RateReports(knowledge.error, knowledge.delay),
     )

@@ -162,7 +162,7 @@ def _access_point(builder: CellBuilder, cell: Cell) -> AccessPoint:
     if builder.backhaul:
         link = builder.backhaul.source(cell.slot_s)
         link.start(0, Random(f"{scenario.seed}/backhaul"))
-        backhaul = Backhaul(cell, link, is_measured)
+        backhaul = Backhaul(cell, link, scenario.access_point.link_knowledge != "exact")
     options = scenario.access_point.weights_every, scenario.access_point.avoid_timeouts
     return AccessPoint(
         cell, builder.scheduler, builder.policies, transports, scenario.seed, backhaul, *options

@@ -55,6 +55,15 @@ class QoeSection(Section):
     )
 
 
+class LinkReportsSection(Section):
+    """Plugins see each link's true rate, late and with noise."""
+
+    error: Annotated[float, Field(ge=0, le=3)] = Field(
+        0, description="The standard deviation of the logarithm of the noise. 0.3 is about 30%."
+    )
+    delay: Time = Field(0.0, description="How old the rate is. Default: 0s.")
+
+
 class AccessPointSection(Section):
     """How the access point shares its channels and its power among the clients."""
 
@@ -85,15 +94,29 @@ class AccessPointSection(Section):
     peak_power: Amount | None = Field(
         None, description="The limit on the total transmit power in any one slot."
     )
-    link_knowledge: Literal["exact", "measured"] = Field(
+    link_knowledge: Literal["exact", "measured"] | LinkReportsSection = Field(
         "exact",
-        description="Whether plugins see each link's true rate, or an estimate from past transmissions.",
+        description="Whether plugins see each link's true rate, an estimate from past transmissions, "
+        'or the true rate late and with noise, as in { error = 0.3, delay = "200ms" }.',
     )
     pricing: Literal["central", "decentralised"] = Field(
         "central",
         description="For the paper's policies: whether the access point solves every client's problem "
         "(central), or announces a price and lets each client solve its own.",
     )
+
+    @field_validator("link_knowledge", mode="before")
+    @classmethod
+    def _known_knowledge(cls, given: Any) -> Any:
+        """A table is checked here, so that its errors do not speak of the other choices."""
+        if isinstance(given, dict | LinkReportsSection):
+            reports = LinkReportsSection.model_validate(given)
+            return reports if reports.error or reports.delay else "exact"
+        if given not in ("exact", "measured"):
+            raise ValueError(
+                'it must be "exact", "measured", or a table such as { error = 0.3, delay = "200ms" }'
+            )
+        return given
 
 
 class PacketSection(Section):
@@ -184,7 +207,7 @@ class Scenario(Section):
                     f"clients: {self.clients[0].name!r} and {group.name!r} mix table and byte links. "
                     "Give a table either to every group or to none."
                 )
-            if group.table and self.access_point.link_knowledge == "measured":
+            if group.table and self.access_point.link_knowledge != "exact":
                 raise ValueError('access_point.link_knowledge: a table link cannot be measured. Use "exact".')
             if peak is not None and min(group.powers) > peak:
                 raise ValueError(

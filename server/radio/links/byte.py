@@ -4,6 +4,7 @@ Fades follow the clock on a random stream of their own, so no policy can change 
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
@@ -14,9 +15,11 @@ from typing import NamedTuple
 from abrlab.server.radio.links.loss import Loss, LossRun, runs_of
 from abrlab.server.radio.links.netem import Netem, jittered_delays
 from abrlab.server.radio.links.sources import JoinedTraceLink
-from abrlab.server.radio.links.spec import LinkSpec
+from abrlab.server.radio.links.spec import LinkSpec, RateReports
 
 FRAME_BYTES = 1500.0
+_NOISE_HOLDS_S = 0.1
+_ROUNDING_S = 1e-9
 
 
 @dataclass(slots=True)
@@ -175,3 +178,28 @@ class MeasuredGoodput:
         self._totals[level] = latest = (kept * bits + 8 * size_bytes, kept * total_s + airtime_s, now_s)
         totals = [self._totals.get(other, latest) for other in self._levels]
         self.goodputs_bps = tuple(bits / total_s for bits, total_s, _ in totals)
+
+
+class ReportedGoodput:
+    """A link's true goodput as it was `delay_s` ago, times log-normal noise whose mean is 1."""
+
+    def __init__(self, reports: RateReports, random: Random) -> None:
+        self._reports, self._random = reports, random
+        self._changes: deque[tuple[float, tuple[float, ...]]] = deque()
+        """When each becomes known, and the goodputs by power level. The first is the one that is known."""
+        self._noise, self._next_noise_s = 1.0, -math.inf
+
+    def add(self, now_s: float, goodputs_bps: tuple[float, ...]) -> None:
+        """The link has changed. Its first rate is known at once."""
+        self._changes.append((now_s + self._reports.delay_s, goodputs_bps))
+
+    def at(self, now_s: float) -> tuple[tuple[float, ...], float]:
+        """The goodputs that plugins see, and until when they hold."""
+        changes, error, known_s = self._changes, self._reports.error, now_s + _ROUNDING_S
+        while len(changes) > 1 and changes[1][0] <= known_s:
+            changes.popleft()
+        if known_s >= self._next_noise_s:
+            self._noise = self._random.lognormvariate(-(error**2) / 2, error)
+            self._next_noise_s = now_s + _NOISE_HOLDS_S
+        until_s = min(self._next_noise_s, changes[1][0] if len(changes) > 1 else math.inf)
+        return tuple(self._noise * bps for bps in changes[0][1]), until_s - _ROUNDING_S

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from abrlab.controller.contract import Link
 from abrlab.controller.plugins import Plugin
@@ -24,6 +25,14 @@ class FadeState:
 STEADY = (FadeState(math.inf),)
 
 
+class RateReports(NamedTuple):
+    """How wrong and how late the rates are that plugins see."""
+
+    error: float
+    """The standard deviation of the noise's logarithm."""
+    delay_s: float
+
+
 @dataclass(frozen=True)
 class LinkSpec:
     """A frame is lost if the link's, its power's or the fade's netem loses it. The lowest rate holds."""
@@ -39,6 +48,7 @@ class LinkSpec:
     draws_every_frame: bool = False
     """The slower way of drawing losses, which a scenario of version 1 needs to repeat exactly."""
     trace_starts_at_join: bool = False
+    reports: RateReports | None = None
 
     def source(self, slot_s: float) -> Link:
         """A new one, for one viewer."""

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from random import Random
 
 from abrlab.controller.cell import Cell, Group, Viewer
 from abrlab.controller.decision import Decision
 from abrlab.server.client.client import Client
-from abrlab.server.radio.links.byte import ByteLink, MeasuredGoodput
+from abrlab.server.radio.links.byte import ByteLink, MeasuredGoodput, ReportedGoodput
 from abrlab.server.radio.links.spec import LinkSpec
 from abrlab.server.radio.transports.contract import (
     EPSILON_S,
@@ -25,6 +26,8 @@ class ByteStation(Station):
         super().__init__(transport, client, number)
         self.link = link
         self.started_s: float | None = None
+        self.reported: ReportedGoodput | None = None
+        """Set if plugins see the link late, or with noise."""
         if self.cell.measures_links:
             self.measured = MeasuredGoodput(len(self.viewer.group.powers))
             self.show_goodputs(self.measured.goodputs_bps)
@@ -33,10 +36,16 @@ class ByteStation(Station):
         link = self.link
         if now_s > link.valid_until_s:
             link.advance(now_s)
-            if self.measured is None:
+            if self.reported:
+                self.reported.add(now_s, self._goodputs_bps())
+            elif self.measured is None:
                 self.viewer.channel_state = link.state
                 self.show_goodputs(self._goodputs_bps())
         self.refresh_after_s, self.review_at_s = link.valid_until_s, now_s
+        if self.reported:
+            goodputs_bps, until_s = self.reported.at(now_s)
+            self.show_goodputs(goodputs_bps)
+            self.refresh_after_s = min(self.refresh_after_s, until_s)
 
     def review(self, now_s: float) -> Iterator[Decision]:
         yield from self._pick(now_s)
@@ -122,6 +131,9 @@ class ByteTransport(Transport):
     def attach(self, client: Client, number: int, now_s: float) -> ByteStation:
         link = self._link(client.viewer.group, number)
         station = self._stations[client.viewer] = self._station(client, number, link)
+        if reports := link.spec.reports:
+            name = stream_name(self._seed, client.viewer.group, number)
+            station.reported = ReportedGoodput(reports, Random(f"{name}/reports"))
         station.refresh(now_s)
         return station
 

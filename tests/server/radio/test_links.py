@@ -1,5 +1,6 @@
 """Where a link's rate comes from, and what plugins know of it."""
 
+import math
 from itertools import islice
 from random import Random
 from statistics import fmean, variance
@@ -99,6 +100,11 @@ def test_a_random_offset_follows_the_seed_and_the_viewer_but_not_the_policy(tmp_
         ({"trace": "x", "trace_offset": "soon"}, {}, 'You can also write "random"'),
         ({"link": "a.py:B"}, {}, "both rate and link"),
         ({"table": TABLE}, {"link_knowledge": "measured"}, "a table link cannot be measured"),
+        ({"table": TABLE}, {"link_knowledge": {"error": 0.1}}, "a table link cannot be measured"),
+        ({}, {"link_knowledge": "noisy"}, '"measured", or a table'),
+        ({}, {"link_knowledge": {"eror": 0.1}}, "did you mean 'error'"),
+        ({}, {"link_knowledge": {"error": -1}}, "link_knowledge.error = -1"),
+        ({}, {"link_knowledge": {"delay": 200}}, "link_knowledge.delay"),
     ],
 )
 def test_settings_that_do_not_fit_are_refused(tmp_path, group, access_point, message):
@@ -113,6 +119,49 @@ def test_a_measured_link_is_known_only_from_what_was_sent(tmp_path):
     stale, learnt, *_ = [rate for time_s, rate in rates if time_s >= 5]
     assert rates[0][1] == 0
     assert (stale, learnt) == pytest.approx((8e6, 1e6), rel=0.02)
+
+
+def rates_in_each_slot(folder, knowledge, **group):
+    """(time, the rate that a scheduler is shown), for a viewer that always wants airtime."""
+    (folder / "step.py").write_text(STEP)
+    (folder / "spy.py").write_text(
+        "import abrlab\n"
+        "class Spy(abrlab.Scheduler):\n"
+        "    ranks_other_traffic = True\n"
+        "    def rank(self, waiting, now_s):\n"
+        "        with open(__file__ + '.txt', 'a') as log:\n"
+        "            print(now_s, waiting[0].link_rate_bps, file=log)\n"
+        "        return waiting\n"
+    )
+    access_point = {"link_knowledge": knowledge, "scheduler": "spy.py:Spy"}
+    data = {"duration": "60s", "access_point": access_point, "clients": [{"player": "bulk"} | group]}
+    abrlab.run(abrlab.scenario_from_dict(data, folder))
+    return [tuple(map(float, line.split())) for line in (folder / "spy.py.txt").read_text().splitlines()]
+
+
+def test_a_reported_rate_is_late_by_its_delay(tmp_path):
+    rates = rates_in_each_slot(tmp_path, {"delay": "700ms"}, link="step.py:Step")
+    assert min(time_s for time_s, rate in rates if rate != 8e6) == pytest.approx(5.7, abs=0.021)
+    assert {rate for _, rate in rates} == {8e6, 1e6}
+
+
+def test_a_reported_rate_has_log_normal_noise_with_a_mean_of_one(tmp_path):
+    noise = [rate / 2e6 for _, rate in rates_in_each_slot(tmp_path, {"error": 0.3}, rate="2mbit")]
+    assert len(set(noise)) == pytest.approx(600, abs=3)
+    assert fmean(noise) == pytest.approx(1, abs=0.035)
+    assert variance(map(math.log, noise)) ** 0.5 == pytest.approx(0.3, rel=0.1)
+
+
+def test_reports_change_what_plugins_see_and_not_the_link(tmp_path):
+    def qoe(policy, knowledge):
+        access_point = {"link_knowledge": knowledge, "channels": 1, "scheduler": policy[1]}
+        group = {"count": 3, "rate": "4mbit", "profile": "walking", "policy": policy[0]}
+        return simulate(tmp_path, group, access_point)["qoe"]
+
+    blind, planner, noisy = (fixed(1), "round-robin"), ("planner", "priced-index"), {"error": 0.5}
+    assert qoe(blind, noisy) == qoe(blind, "exact")
+    assert qoe(planner, noisy) == qoe(planner, noisy) != qoe(planner, "exact")
+    assert qoe(planner, {"error": 0, "delay": "0s"}) == qoe(planner, "exact")
 
 
 def test_measured_links_hide_their_mean_and_state_and_none_is_left_untried(tmp_path):
