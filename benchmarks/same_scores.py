@@ -61,7 +61,7 @@ def draw(folder):
     from abrlab.testbed.bench.cells import KINDS, draw_cells
 
     runs, pairs, variants = {}, cycle(PAIRS), cycle(VARIANTS)
-    for kind in KINDS:
+    for kind in (kind for kind in KINDS if kind != "realistic"):  # Earlier releases have no timeouts.
         for cell in draw_cells(100, CELLS_OF_EACH_KIND, folder / kind, kind):
             variant = next(variants)
             for pair in (PLANNER, *islice(pairs, PAIRS_PER_CELL)):

@@ -13,6 +13,7 @@ from random import Random
 from typing import Any
 
 from abrlab.testbed.scenario.load import read_toml, toml_pairs, with_overrides
+from abrlab.units import parse_duration, parse_rate
 
 TRAINING_SEEDS = range(100, 1000)
 _LADDERS_KBPS = (
@@ -27,6 +28,10 @@ _GOODPUT_SHARES = {"clean": 1.0, "bursty": 0.91, "interference": 0.87, "walking"
 """The mean goodput under each profile, as a share of the link's rate."""
 _WIFI_KBPS = {"n": 45_000, "ac": 48_000, "ax": 65_000}
 """The approximate capacity of a cell at the drawn distances, with no neighbours."""
+_FAR_WIFI_SHARE = 0.5
+_AUDIO_KBPS = 128
+_MOST_LOWEST_LOAD = 0.7
+"""A realistic cell over this is drawn again, because no controller could avoid stalls in it."""
 
 Table = dict[str, Any]
 
@@ -61,8 +66,11 @@ def draw_cells(seed: int, count: int, folder: Path, kind: str = "ordinary") -> l
     folder.mkdir(parents=True, exist_ok=True)
     draw, cells = Random(seed if kind == "ordinary" else f"{seed}/{kind}"), []
     for number in range(count):
-        draft = ordinary(draw, folder)
-        KINDS[kind](draft, draw)
+        while True:
+            draft = ordinary(draw, folder)
+            KINDS[kind](draft, draw)
+            if kind != "realistic" or _lowest_load(draft) <= _MOST_LOWEST_LOAD:
+                break
         path = folder / f"cell{number:03}.toml"
         lines = [f"# {json.dumps(draft.traits)}", *toml_pairs(draft.top)]
         lines += ["", "[access_point]", *toml_pairs(draft.access_point)]
@@ -209,6 +217,41 @@ def _mixed(draft: Draft, draw: Random) -> None:
         change(draft, draw)
 
 
+def _realistic(draft: Draft, draw: Random) -> None:
+    """Up to three of the others, with measured links, and players that have habits and timeouts."""
+    changes = [_wifi, _videos, _arrivals, _traffic, _backhaul]
+    for change in sorted(draw.sample(changes, draw.choice([0, 1, 1, 2, 2, 3])), key=changes.index):
+        change(draft, draw)
+    _habits(draft, draw)
+    for group in draft.groups[:2]:
+        player = draw.choice(["dashjs", "shaka", "hlsjs", "media3"])
+        # The other players give up in a long outage, whatever the controller does.
+        group["timeouts"] = "dashjs" if group["profile"] == "tunnels" else player
+    draft.access_point["link_knowledge"] = "measured"
+
+
+def _lowest_load(draft: Draft) -> float:
+    """About what share of the airtime or the backhaul the viewers' lowest rungs need, of what video gets."""
+    viewers = airtime = total_kbps = 0.0
+    for group in draft.groups[:2]:
+        movie = draft.folder / group.get("media", {}).get("sizes", draft.top["media.sizes"])
+        kbps = json.loads(movie.read_bytes())["bitrates_kbps"][0] + _AUDIO_KBPS * group["audio"]
+        count = group["count"]
+        if arrivals := group.get("arrivals"):
+            mean = parse_duration(arrivals["stay"]) / parse_duration(arrivals["every"])
+            count = mean + 2 * math.sqrt(mean)
+        if wifi := group.get("wifi"):
+            goodput_kbps = _WIFI_KBPS[wifi["standard"]] / (draft.access_point["neighbours"] + 1)
+            goodput_kbps *= 1 if group["name"] == "near" else _FAR_WIFI_SHARE
+        else:
+            goodput_kbps = parse_rate(group["rate"]) / 1e3 * _GOODPUT_SHARES[group["profile"]]
+        viewers, total_kbps = viewers + count, total_kbps + count * kbps
+        airtime += count * kbps / goodput_kbps
+    backhaul = draft.top.get("backhaul.rate")
+    load = max(airtime, 1e3 * total_kbps / parse_rate(backhaul) if backhaul else 0.0)
+    return load * (1 + float(draft.traits.get("bulk", 0)) / viewers)
+
+
 def _write_video(video: int, folder: Path, hardness: float | None = None) -> str:
     """A Sabre movie whose scenes are harder and easier to encode. Returns its file's name.
 
@@ -241,4 +284,5 @@ KINDS: dict[str, Callable[[Draft, Random], None]] = {
     "backhaul": _backhaul,
     "habits": _habits,
     "mixed": _mixed,
+    "realistic": _realistic,
 }

@@ -176,7 +176,7 @@ _Kind = Annotated[
         "--kind",
         metavar="KIND",
         help="For cells: which kind to generate. One of ordinary (the default), wifi, videos, arrivals, "
-        "traffic, backhaul, habits or mixed.",
+        "traffic, backhaul, habits, mixed or realistic.",
     ),
 ]
 _Scenarios = Annotated[

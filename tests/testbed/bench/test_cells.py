@@ -31,3 +31,14 @@ def test_every_rival_beats_the_lowest_rung_in_a_steady_cell(tmp_path, rivals, mo
     lowest, *others = (run_scenario(one.scenario(cell)).summary["qoe"] for one in (LOWEST, *rivals(model)))
     assert len({rival.name for rival in rivals(model)}) == len(others) >= 5
     assert min(others) > lowest
+
+
+def test_realistic_cells_can_carry_their_lowest_rungs(tmp_path):
+    lowest = Controller("lowest", "fixed", "round-robin")
+    for cell in draw_cells(102, 12, tmp_path, "realistic"):
+        scenario = lowest.scenario(cell)
+        assert scenario.access_point.link_knowledge == "measured"
+        assert all(group.timeouts and group.startup_buffer for group in scenario.video_clients)
+        summary = run_scenario(scenario).summary
+        assert summary["rebuffer_ratio"] < 0.03, cell.traits
+        assert summary["gave_up"] == 0

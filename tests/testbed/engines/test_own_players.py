@@ -73,6 +73,18 @@ def test_shaka_and_a_page_are_steered_and_measured(tmp_path):
         assert client["segments"] == pytest.approx(client["playing_seconds"], abs=1.5)
 
 
+def test_players_with_full_buffers_survive_a_crowd_that_is_served_first(tmp_path):
+    """Without the rules that avoid timeouts, their requests wait until the crowd's buffers are as full."""
+    link = {"rate": "6mbit", "buffer": "60s"}
+    players = [{"name": name, "player": name} | link for name in ("shaka", "dashjs")]
+    crowd = {"name": "crowd", "count": 12, "start": "8s"} | link
+    access_point = {"scheduler": "shortest-queue", "channels": 1}
+    clients, _ = run(tmp_path, *players, crowd, duration="24s", access_point=access_point)
+    for name in ("shaka", "dashjs"):
+        assert (clients[name]["timeouts"], clients[name]["gave_up"]) == (0, False)
+        assert clients[name]["playing_seconds"] > 15
+
+
 def test_settings_and_a_script_change_the_player_s_own_abr(tmp_path):
     own = {"steered": False}
     rule = {"player": "dashjs", "player_script": "rule.js", "player_settings": ONLY_MY_RULE}
