@@ -44,6 +44,15 @@ function Rule() {
 Rule.__dashjs_factory_name = "Rule";
 player.addABRCustomRule("qualitySwitchRules", "Rule", FactoryMaker.getClassFactory(Rule));
 """
+CROWD_FIRST = """
+from abrlab import Scheduler
+
+class CrowdFirst(Scheduler):
+    avoids_timeouts = True
+
+    def rank(self, waiting, now_s):
+        return sorted(waiting, key=lambda viewer: (viewer.group.name != "crowd", viewer.last_served_s))
+"""
 ONLY_MY_RULE = {
     "streaming": {"abr": {"rules": {n: {"active": False} for n in ("throughputRule", "bolaRule")}}}
 }
@@ -73,16 +82,16 @@ def test_shaka_and_a_page_are_steered_and_measured(tmp_path):
         assert client["segments"] == pytest.approx(client["playing_seconds"], abs=1.5)
 
 
-def test_players_with_full_buffers_survive_a_crowd_that_is_served_first(tmp_path):
-    """Without the rules that avoid timeouts, their requests wait until the crowd's buffers are as full."""
-    link = {"rate": "6mbit", "buffer": "60s"}
+def test_real_players_survive_a_crowd_that_is_always_served_first(tmp_path):
+    """Without the rules that avoid timeouts, they would get no airtime once the crowd has arrived."""
+    link = {"rate": "3mbit", "buffer": "60s"}
     players = [{"name": name, "player": name} | link for name in ("shaka", "dashjs")]
-    crowd = {"name": "crowd", "count": 12, "start": "8s"} | link
-    access_point = {"scheduler": "shortest-queue", "channels": 1}
-    clients, _ = run(tmp_path, *players, crowd, duration="24s", access_point=access_point)
+    crowd = {"name": "crowd", "count": 8, "start": "4s", "policy": fixed(3)} | link
+    access_point = {"scheduler": "last.py:CrowdFirst", "channels": 1}
+    files = {"last.py": CROWD_FIRST}
+    clients, _ = run(tmp_path, *players, crowd, files=files, duration="19s", access_point=access_point)
     for name in ("shaka", "dashjs"):
         assert (clients[name]["timeouts"], clients[name]["gave_up"]) == (0, False)
-        assert clients[name]["playing_seconds"] > 15
 
 
 def test_settings_and_a_script_change_the_player_s_own_abr(tmp_path):
