@@ -89,7 +89,7 @@ def network_study():
 
 @measurement()
 def network_points():
-    return [point for job in network_study().jobs for point in job()]
+    return [point for step in network_study().steps for point in step()]
 
 
 @figure
