@@ -24,7 +24,7 @@ def play(cells):
             planner = Controller("planner", "planner", "priced-index", settings)
             runs = play_all([(cell, planner) for cell in cells])
             results.setdefault(preset, {})[name] = {
-                "viewers": sum(len(run["clients"]) for run in runs),
+                "viewers": sum(group.get("count", 1) for cell in cells for group in cell.data["clients"]),
                 "timeouts": sum(run["timeouts"] for run in runs),
                 "gave_up": sum(run["gave_up"] for run in runs),
                 "qoe": fmean(run["qoe"] for run in runs),
