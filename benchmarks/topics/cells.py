@@ -37,7 +37,11 @@ def ordinary():
 @measurement(pinned=PLANNER)
 def other_kinds():
     options = ("--policy", "planner", "--rivals", "simple", "--kind")
-    return {kind: play(*options, kind, cells=CELLS_A_KIND) for kind in KINDS if kind != "ordinary"}
+    return {
+        kind: play(*options, kind, cells=CELLS_A_KIND)
+        for kind in KINDS
+        if kind not in ("ordinary", "realistic")
+    }
 
 
 @measurement(pinned=["controller/slot_model"])
