@@ -98,16 +98,17 @@ class _Bar:
 
             columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
             after = (TimeRemainingColumn(), TextColumn("{task.fields[remark]}", markup=False))
-            self._bars = Bars(
-                *columns, *after, console=self._console, redirect_stdout=False, refresh_per_second=4
-            )
-            self._bars.add_task(self._label, remark="")
-            self._bars.start()
+            bars = Bars(*columns, *after, console=self._console, redirect_stdout=False, refresh_per_second=4)
+            bars.add_task(self._label, remark="")
+            with suppress(OSError):  # The terminal may have closed.
+                bars.start()
+            self._bars = bars  # Only now, because rich cannot stop a bar whose start was interrupted.
         self._bars.update(self._bars.task_ids[0], completed=done, total=total, remark=self._remark())
 
     def close(self) -> None:
         if self._bars is not None:
-            self._bars.stop()
+            with suppress(OSError, IndexError):  # As above, if it could not start.
+                self._bars.stop()
 
 
 @contextmanager
