@@ -6,12 +6,13 @@ cell as a new entry in `KINDS`, and never as a new draw within an existing kind.
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from random import Random
 from typing import Any
 
+from abrlab.storage import write_whole
 from abrlab.testbed.scenario.load import read_toml, toml_pairs, with_overrides
 from abrlab.units import parse_duration, parse_rate
 
@@ -79,6 +80,19 @@ def draw_cells(seed: int, count: int, folder: Path, kind: str = "ordinary") -> l
         path.write_text("\n".join([*lines, ""]), encoding="utf-8")
         cells.append(replace(read_cell(path), traits=draft.traits))
     return cells
+
+
+def save_cells(cells: Iterable[BenchCell], folder: Path) -> None:
+    """Write drawn cells as scenario files, each beside its videos."""
+    for cell in cells:
+        top = {key: value for key, value in cell.data.items() if key != "clients"}
+        lines = [f"# {json.dumps(cell.traits)}", *toml_pairs(top)]
+        for group in cell.data["clients"]:
+            lines += ["", "[[clients]]", *toml_pairs(group)]
+        write_whole(folder / f"{cell.name}.toml", "\n".join([*lines, ""]))
+        for table in (top, *cell.data["clients"]):
+            if (name := table.get("media", {}).get("sizes")) and Path(name).name == name:
+                write_whole(folder / name, (cell.folder / name).read_bytes())
 
 
 @dataclass

@@ -36,9 +36,13 @@ class Controller:
     overrides: Mapping[str, Any] = field(default_factory=dict)
     """As for `--set`, for this controller's runs alone."""
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As for `--set`."""
+        return {"clients.policy": self.policy, "access_point.scheduler": self.scheduler, **self.overrides}
+
     def scenario(self, cell: BenchCell) -> Scenario:
-        pair = {"clients.policy": self.policy, "access_point.scheduler": self.scheduler}
-        return scenario_from_dict({"name": cell.name} | cell.data, cell.folder, {**pair, **self.overrides})
+        return scenario_from_dict({"name": cell.name} | cell.data, cell.folder, self.settings)
 
 
 PLANNER = Controller("planner", "planner", "priced-index")

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
-from abrlab import Cell, Coordinator, Observation, Policy, Scheduler, Viewer
+from abrlab import Cell, Coordinator, Observation, Parameter, Policy, Scheduler, Viewer
 from abrlab.controller.schedulers.baselines import untried_rate_bps
 
 _SAMPLE_S = 0.2
@@ -38,14 +39,21 @@ class MeanRates(Coordinator):
 class Share(Policy):
     """Picks the rung for a multiple of the viewer's equal share. The multiple grows with the buffer."""
 
-    low: float = 0.7
-    """The multiple when the buffer is empty."""
-    high: float = 2.3
-    """The multiple when the buffer is full."""
-    hold: float = 0.4
-    """How far the budget may stray before the rung changes."""
-    skew: float = 0.0
-    """How much more the better links get."""
+    low: Annotated[float, Parameter("The multiple when the buffer is empty.", search=(0.05, 1.5))] = 0.7
+    high: Annotated[float, Parameter("The multiple when the buffer is full.", search=(0.8, 5))] = 2.3
+    hold: Annotated[
+        float, Parameter("How far the budget may stray before the rung changes.", search=(0, 1))
+    ] = 0.4
+    skew: Annotated[float, Parameter("How much more the better links get.", search=(-1, 3))] = 0.0
+    room_s: Annotated[
+        float | None,
+        Parameter(
+            "The buffer counts as full at this plus two segments. Default: its size.", ge=0, search=(1, 60)
+        ),
+    ] = None
+    first: Annotated[
+        float, Parameter("The first segment may take this many seconds at an equal share.", search=(0, 3))
+    ] = 0.0
 
     avoids_timeouts = True
 
@@ -54,12 +62,16 @@ class Share(Policy):
 
     def choose(self, seen: Observation) -> int:
         rates_bps, ladder = self._means.bps, seen.ladder
-        if not rates_bps.get(self._viewer) or seen.last_rung is None:
+        if not rates_bps.get(self._viewer):
             return 0
         own_bps, viewers = rates_bps[self._viewer], len(rates_bps)
         share_bps = own_bps / max(1, viewers / (self._cell.channels or viewers))
         share_bps *= (own_bps * viewers / max(sum(rates_bps.values()), 1)) ** self.skew
+        if seen.last_rung is None:
+            return ladder.highest_rung_within(share_bps * self.first / ladder.segment_duration_s)
         room_s = seen.buffer_limit_s - ladder.segment_duration_s
+        if self.room_s is not None:
+            room_s = min(room_s, self.room_s + 2 * ladder.segment_duration_s)
         if seen.segments_left is not None:
             room_s = min(room_s, seen.segments_left * ladder.segment_duration_s)
         budget_bps = share_bps * (self.low + (self.high - self.low) * min(1, seen.buffer_s / max(room_s, 1)))
@@ -71,10 +83,11 @@ class Share(Policy):
 class Peaks(Scheduler):
     """Serves the viewer whose rate is furthest above its own mean, and favours short buffers."""
 
-    tilt: float = 0.3
-    """From 0, fair to all links, to 1, the fastest first."""
-    slope: float = 1.0
-    """How strongly short buffers are favoured."""
+    tilt: Annotated[
+        float, Parameter("From 0, fair to all links, to 1, the fastest first.", search=(-0.3, 1))
+    ] = 0.3
+    slope: Annotated[float, Parameter("How strongly short buffers are favoured.", search=(0, 3))] = 1.0
+    floor_s: Annotated[float, Parameter("What is added to each buffer level.", gt=0, search=(0.05, 5))] = 1.0
 
     avoids_timeouts = True
 
@@ -89,6 +102,6 @@ class Peaks(Scheduler):
             if not (rate_bps := viewer.link_rate_bps):
                 return untried_rate_bps(viewer, now_s)
             mean_bps = max(mean_of(viewer, rate_bps), 1.0)
-            return float(rate_bps / mean_bps**fairness / (viewer.buffer_s + 1) ** slope)
+            return float(rate_bps / mean_bps**fairness / (viewer.buffer_s + self.floor_s) ** slope)
 
         return sorted(waiting, key=worth, reverse=True)

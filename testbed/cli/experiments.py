@@ -212,6 +212,7 @@ def bench(
 ) -> None:
     """Score policies on a standard suite, against tuned baselines and published results."""
     from abrlab.storage import fingerprint
+    from abrlab.testbed.bench.cells import save_cells
     from abrlab.testbed.bench.data import PublicData
     from abrlab.testbed.bench.suites import SOURCES, SUITES
     from abrlab.testbed.experiments.bench import (
@@ -245,6 +246,8 @@ def bench(
             plan = plan_traces(suite, trace_sets, policy, kinds, public, train)
         with resumable(out), progress_bar("Playing") as progress:
             stored = run_bench(plan, runner, identity, command_line(), progress)
+        if suite == "cells" and not scenarios:
+            save_cells((cell.changed(controllers[0].settings) for cell in played), out / "cells")
     _report_bench(stored, out, as_json)
 
 

@@ -150,8 +150,7 @@ def _cases(
         return ScenarioCases([read_cell(path).changed(changes) for path in scenarios], seed)
     if (kind := str(kind).lower()) not in KINDS:
         raise InputError(f"--cells: {quote(kind)} is unknown; {suggest(kind, KINDS)}")
-    plugins = {"clients.policy": PLANNER.policy, "access_point.scheduler": PLANNER.scheduler}
-    return DrawnCases(kind, plugins | changes, seed, scratch)
+    return DrawnCases(kind, PLANNER.settings | changes, seed, scratch)
 
 
 def _result_lines(stored: Mapping[str, Any], cases: "Cases") -> Iterator[str]:

@@ -141,6 +141,15 @@ def test_bad_input_is_named_and_leaves_no_folder(cli, arguments, message, tmp_pa
     assert not (tmp_path / "results").exists()
 
 
+def test_a_saved_cell_runs_as_it_did_in_the_bench(cli, tmp_path):
+    options = ("--kind", "videos", "--cells", 2, "--set", "duration=20s", "--rivals", "none", "--out", "b")
+    [cells] = json.loads(cli("bench", "cells", "--policy", "bola,gamma_p=2", *options, "--json").stdout)[
+        "sets"
+    ]
+    again = [abrlab.run(tmp_path / "b/cells" / f"{name}.toml").summary["qoe"] for name in cells["items"]]
+    assert again == cells["samples"]["bola,gamma_p=2"]["qoe"]
+
+
 def test_policies_and_schedulers_pair_off():
     pairs = given_controllers(["bola", "rate,safety=1"], ["round-robin", "proportional-fair,window_s=2"])
     assert [(pair.policy, pair.scheduler) for pair in pairs] == [
