@@ -8,6 +8,7 @@ give the segments that were played, and when. A report is JSON, with times in se
     now              [time, playhead] up to which the marks are complete
     sent             when the report was made
     buffer_s         the video ahead of the playhead
+    frozen_s         the time so far in which the playhead ran on beyond the buffer
     dropped_frames   so far
     error            [time, message] if the player has failed, or else null
 """
@@ -45,6 +46,7 @@ class ProbeReport(NamedTuple):
     now: Mark
     sent_s: float
     buffer_s: float
+    frozen_s: float
     dropped_frames: int
     error: tuple[float, str] | None
 
@@ -63,13 +65,13 @@ def parse_report(given: Any) -> ProbeReport:
         if error is not None:
             failed, message = error
             error = number(failed), "".join(filter(str.isprintable, str(message)[:300]))
-        first, sent_s, buffer_s, dropped = (
-            number(given[key]) for key in ("first", "sent", "buffer_s", "dropped_frames")
+        first, sent_s, buffer_s, frozen_s, dropped = (
+            number(given[key]) for key in ("first", "sent", "buffer_s", "frozen_s", "dropped_frames")
         )
         now = Mark(number(time), number(playhead))
     except (KeyError, TypeError, ValueError):
         raise InputError("This is not a report of abrlab's probe (/web/probe.js).") from None
-    return ProbeReport(int(first), marks, now, sent_s, buffer_s, int(dropped), error)
+    return ProbeReport(int(first), marks, now, sent_s, buffer_s, frozen_s, int(dropped), error)
 
 
 @dataclass(slots=True)
@@ -88,7 +90,7 @@ class ProbeLog:
         self.reported_s: float | None = None
         """When the latest report arrived. None for a player that has no probe."""
         self.state = "starting"
-        self.buffer_s, self.dropped_frames = 0.0, 0
+        self.buffer_s, self.frozen_s, self.dropped_frames = 0.0, 0.0, 0
         self._deliveries: dict[int, list[_Delivery]] = {}
         """By segment, the latest two: a player may fetch one again at another rung."""
         self._delivered_s = -math.inf
@@ -116,7 +118,8 @@ class ProbeLog:
         limits.check_limit("segments and stalls", len(self._played) + len(self._stalls), 2 * limits.SEGMENTS)
         self.reported_s, self._sent_s = now_s, report.sent_s
         self._offset_s = min(self._offset_s, now_s - report.sent_s)
-        self.buffer_s, self.dropped_frames, self._error = report.buffer_s, report.dropped_frames, report.error
+        self.buffer_s, self.frozen_s = report.buffer_s, report.frozen_s
+        self.dropped_frames, self._error = report.dropped_frames, report.error
         marks = report.marks[max(self._marks - report.first, 0) :]
         self._marks = max(self._marks, report.first + len(report.marks))
         for mark in marks:

@@ -35,6 +35,8 @@ globalThis.AbrlabProbe ??= (() => {
     #confirmed = 0;
     #since = 0;
     #earlierStallsS = 0;
+    /** Beyond the buffer, Chromium plays on for up to a few seconds with sound and a frozen picture. */
+    #frozenS = 0;
     #last = { time: clock(), playhead: 0, lostS: 0 };
     /** The stall under way, which counts only once it is long enough. */
     #stall = null;
@@ -77,6 +79,7 @@ globalThis.AbrlabProbe ??= (() => {
         now: (this.#marks[MOST_MARKS] ?? [this.#last.time, this.#last.playhead]).slice(0, 2),
         sent: clock(),
         buffer_s: this.bufferS,
+        frozen_s: this.#frozenS,
         dropped_frames: this.video.getVideoPlaybackQuality?.().droppedVideoFrames ?? 0,
         error: this.error,
       };
@@ -123,9 +126,8 @@ globalThis.AbrlabProbe ??= (() => {
       else if (readyState >= video.HAVE_FUTURE_DATA && !seeking) this.#reloading = false;
       const broken = this.#reloading || Boolean(video.error);
       const playhead = broken ? last.playhead : video.currentTime;
-      // Beyond the buffer, Chromium plays on for seconds with sound and a frozen picture.
-      const moves = !(seeking || last.seeking || aheadS === null);
-      const playedS = moves ? Math.max(playhead - last.playhead, 0) / (playbackRate || 1) : 0;
+      const playedS = seeking || last.seeking ? 0 : Math.max(playhead - last.playhead, 0) / (playbackRate || 1);
+      if (started && aheadS === null) this.#frozenS += playedS;
       const lostS = time - last.time - playedS;
       const standing = lostS >= (time - last.time) / 2;
       // Some players set the rate to 0 while they refill their buffer.

@@ -29,6 +29,7 @@ def browser_fields(recorder: Recorder, session: Session, end_s: float) -> Figure
     estimate = recorder.figures_as_seen(session.station, "cmcd", end_s)
     return {
         "dropped_frames": session.probe.dropped_frames,
+        "frozen_seconds": session.probe.frozen_s,
         "server_stall_count": estimate["stall_count"],
         "server_stall_seconds": estimate["stall_seconds"],
     }

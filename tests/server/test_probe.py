@@ -17,7 +17,7 @@ def report(marks, now, first=0, error=None):
     marks = [[time_s + AHEAD_S, *rest] for time_s, *rest in marks]
     sent = now[0] + AHEAD_S
     fields = {"first": first, "marks": marks, "now": [sent, now[1]], "sent": sent, "error": error}
-    return fields | {"buffer_s": 1, "dropped_frames": 0}
+    return fields | {"buffer_s": 1, "frozen_s": 0, "dropped_frames": 0}
 
 
 @pytest.fixture

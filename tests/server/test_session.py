@@ -138,6 +138,6 @@ def test_a_fast_player_stalls_sooner(player):
 def test_a_paused_page_stays_a_viewer_even_if_it_stops_reporting(player, state, is_idle):
     player.fetch(0, 1)
     marks = [Mark(0.1, 0, "playing"), Mark(1.1, 1, state)]
-    player.session.add_report(ProbeReport(0, marks, Mark(70, 1), 70, 1.0, 0, None), 70)
+    player.session.add_report(ProbeReport(0, marks, Mark(70, 1), 70, 1.0, 0.0, 0, None), 70)
     assert (player.session.is_idle(125), player.session.is_idle(600)) == (False, is_idle)
     assert player.session.is_idle(2000)
