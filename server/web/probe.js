@@ -49,7 +49,8 @@ globalThis.AbrlabProbe ??= (() => {
 
     constructor(video) {
       this.video = video;
-      for (const name of EVENTS) video.addEventListener(name, () => this.#poll(), { signal: this.#listeners.signal });
+      const { signal } = this.#listeners;
+      for (const name of EVENTS) video.addEventListener(name, () => this.#poll(name), { signal });
       this.#watchFrames();
     }
 
@@ -116,7 +117,7 @@ globalThis.AbrlabProbe ??= (() => {
       return null;
     }
 
-    #poll() {
+    #poll(event) {
       const { video } = this;
       const { seeking, playbackRate, readyState } = video;
       const [last, time, aheadS, started] = [this.#last, clock(), this.#aheadS(), this.state !== "starting"];
@@ -138,14 +139,16 @@ globalThis.AbrlabProbe ??= (() => {
       const atEnd = started && video.duration - playhead < LAST_MOMENT_S;
       // dash.js may seek to the end as it gets there. It then lands half a second short of it, and pauses.
       this.#reachedEnd = atEnd || (this.#reachedEnd && video.duration - playhead < SHORTEST_SEEK_S);
-      if (video.ended && !started && playedS) this.#enter("playing", time - playedS, last.playhead);
+      // dash.js seeks as it reaches the end, so the element may no longer say `ended` when the event comes.
+      const ended = video.ended || (atEnd && event === "ended");
+      if (ended && !started && playedS) this.#enter("playing", time - playedS, last.playhead);
       if (started && (seeking || last.seeking) && Math.abs(playhead - last.playhead) > SHORTEST_SEEK_S) {
         this.#enter("seeking", last.time, last.playhead);
-      } else if (video.ended || (this.state === "ended" && (atEnd || broken))) {
+      } else if (ended || (this.state === "ended" && (atEnd || broken))) {
         this.#enter("ended", time, playhead);
       } else if (this.#reachedEnd && !atEnd) {
         this.#enter("ended", last.time, last.playhead);
-      } else if (video.paused && !broken) {
+      } else if (video.paused && !broken && !(atEnd && seeking)) {
         if (started) this.#enter("paused", time, playhead);
       } else if (atEnd) {
         if (time - this.#movedAt > STUCK_S) this.#enter("ended", this.#movedAt, playhead);

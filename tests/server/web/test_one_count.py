@@ -46,7 +46,7 @@ def test_play_ends_with_no_stall(tmp_path, page, is_stuck):
         if is_stuck:  # As dash.js leaves the element in about half of its endings on a busy machine.
             page.wait_for_function(f"{VIDEO}.currentTime > 3.4")
             stuck = "{ currentTime: { value: 3.999999 }, seeking: { value: true }, ended: { value: false } }"
-            page.evaluate(f"{VIDEO}.playbackRate = 0; void Object.defineProperties({VIDEO}, {stuck})")
+            page.evaluate(f"{VIDEO}.pause(); void Object.defineProperties({VIDEO}, {stuck})")
         else:
             page.context.new_cdp_session(page).send("Emulation.setCPUThrottlingRate", {"rate": 6})
         page.get_by_text("The video has ended").wait_for()
