@@ -5,6 +5,7 @@ import "./probe.js";
 
 const REPORT_MS = 1000;
 const REPORT_TIMEOUT_MS = 5000;
+const END_EVENT_MS = 300;
 
 export class MeasuredPlayer {
   /** Called when dash.js stops for good. After a failed download it is started again instead. */
@@ -15,6 +16,7 @@ export class MeasuredPlayer {
   /** The URL behind which the server keeps this viewer's segments. */
   #home = null;
   #timer = setInterval(() => this.#report(), REPORT_MS);
+  #endTimer;
   #reporting = false;
   #needsReload = false;
 
@@ -24,9 +26,11 @@ export class MeasuredPlayer {
     this.probe = new AbrlabProbe(video);
     this.probe.onChange = (state) => {
       this.#report();
-      // dash.js is stuck at the last frame, and the page must still learn of the end.
-      if (state === "ended" && !video.ended) video.dispatchEvent(new Event("ended"));
+      clearTimeout(this.#endTimer);
+      // If dash.js is stuck at the last frame, the element never fires this event, and the page needs it.
+      if (state === "ended") this.#endTimer = setTimeout(() => video.dispatchEvent(new Event("ended")), END_EVENT_MS);
     };
+    video.addEventListener("ended", () => clearTimeout(this.#endTimer));
     this.#manifestUrl = new URL(manifestUrl, location.href);
     this.#player = adapter.create(video, (message, isDownload) => this.#failed(message, isDownload));
     adapter.configure(this.#player, adapter.settings({ bufferS, startupS }));
@@ -44,6 +48,7 @@ export class MeasuredPlayer {
 
   stop() {
     clearInterval(this.#timer);
+    clearTimeout(this.#endTimer);
     this.probe.stop();
     if (this.#home) navigator.sendBeacon(`${this.#home}leave`, JSON.stringify(this.probe.report()));
     this.#needsReload = false;
