@@ -124,6 +124,8 @@ class ViewerPage:
         await page.add_init_script(
             "".join((FOLDER / n).read_text("utf-8") for n in ("probe.js", "measure.js"))
         )
+        # Chromium's estimate is of this machine's network, and varies. Shaka would take it for the link's.
+        await page.add_init_script("delete Navigator.prototype.connection")
         opened = cls(site, page)
         await page.goto(site.origin + _OURS)
         if not await page.evaluate(_PLAYS_H264):

@@ -94,6 +94,13 @@ def test_real_players_survive_a_crowd_that_is_always_served_first(tmp_path):
         assert (clients[name]["timeouts"], clients[name]["gave_up"]) == (0, False)
 
 
+def test_a_player_does_not_see_the_browser_s_estimate_of_this_machine_s_network(tmp_path):
+    shaka = {"name": "shaka", "player": "shaka", "steered": False, "player_script": "look.js"}
+    files = {"look.js": 'if (navigator.connection) throw new Error("it is visible");'}
+    clients, _ = run(tmp_path, shaka, files=files, duration="3s")
+    assert clients["shaka"]["decoded_heights"][0] == 360  # What fits Shaka's own default of 1 Mbit/s.
+
+
 def test_settings_and_a_script_change_the_player_s_own_abr(tmp_path):
     own = {"steered": False}
     rule = {"player": "dashjs", "player_script": "rule.js", "player_settings": ONLY_MY_RULE}
