@@ -34,6 +34,8 @@ PLAY = """async ([url, version, inHeaders]) => {
   const video = document.body.appendChild(Object.assign(document.createElement("video"), { muted: true }));
   await new Promise(async (resolve, reject) => {
     Object.assign(video, { onended: resolve, onerror: reject });
+    // On a slow CPU, dash.js may seek to the end as it gets there. The element then never fires `ended`.
+    video.onseeking = () => video.duration - video.currentTime < 0.02 && resolve();
     setTimeout(reject, 60_000, "the video never ended");
     START
   });
