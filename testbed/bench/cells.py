@@ -73,11 +73,8 @@ def draw_cells(seed: int, count: int, folder: Path, kind: str = "ordinary") -> l
             if kind != "realistic" or _lowest_load(draft) <= _MOST_LOWEST_LOAD:
                 break
         path = folder / f"cell{number:03}.toml"
-        lines = [f"# {json.dumps(draft.traits)}", *toml_pairs(draft.top)]
-        lines += ["", "[access_point]", *toml_pairs(draft.access_point)]
-        for group in draft.groups:
-            lines += ["", "[[clients]]", *toml_pairs(group)]
-        path.write_text("\n".join([*lines, ""]), encoding="utf-8")
+        head = [*toml_pairs(draft.top), "", "[access_point]", *toml_pairs(draft.access_point)]
+        path.write_text(_cell_text(draft.traits, head, draft.groups), encoding="utf-8")
         cells.append(replace(read_cell(path), traits=draft.traits))
     return cells
 
@@ -86,13 +83,18 @@ def save_cells(cells: Iterable[BenchCell], folder: Path) -> None:
     """Write drawn cells as scenario files, each beside its videos."""
     for cell in cells:
         top = {key: value for key, value in cell.data.items() if key != "clients"}
-        lines = [f"# {json.dumps(cell.traits)}", *toml_pairs(top)]
-        for group in cell.data["clients"]:
-            lines += ["", "[[clients]]", *toml_pairs(group)]
-        write_whole(folder / f"{cell.name}.toml", "\n".join([*lines, ""]))
+        text = _cell_text(cell.traits, toml_pairs(top), cell.data["clients"])
+        write_whole(folder / f"{cell.name}.toml", text)
         for table in (top, *cell.data["clients"]):
             if (name := table.get("media", {}).get("sizes")) and Path(name).name == name:
                 write_whole(folder / name, (cell.folder / name).read_bytes())
+
+
+def _cell_text(traits: Table, head: Iterable[str], groups: Iterable[Table]) -> str:
+    lines = [f"# {json.dumps(traits)}", *head]
+    for group in groups:
+        lines += ["", "[[clients]]", *toml_pairs(group)]
+    return "\n".join([*lines, ""])
 
 
 @dataclass

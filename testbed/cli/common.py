@@ -8,14 +8,14 @@ import json
 import os
 import shlex
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from abrlab.errors import InputError
+from abrlab.errors import InputError, quote, suggest
 from abrlab.testbed.console import notice as notice
 from abrlab.testbed.console import print_table as print_table
 from abrlab.testbed.console import progress_bar as progress_bar
@@ -120,6 +120,13 @@ def enforce(requirements: Sequence["Requirement"], runs: Sequence[Mapping[str, A
                 notice(f"  and {len(unmet) - _MAX_UNMET_RUNS:,} more; see runs.csv")
     if not all(requirement.is_met(run) for requirement in requirements for run in runs):
         raise typer.Exit(3)
+
+
+def one_of(option: str, word: str, known: Iterable[str]) -> str:
+    """`word` in lower case, if it is known."""
+    if word.lower() not in known:
+        raise InputError(f"{option}: {quote(word)} is unknown; {suggest(word, known)}")
+    return word.lower()
 
 
 def seconds_of(option: str, text: str) -> float:

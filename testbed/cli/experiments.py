@@ -2,14 +2,13 @@
 
 import os
 import tempfile
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from abrlab.credentials import command_line
-from abrlab.errors import InputError, RunError, quote, suggest
+from abrlab.errors import InputError, RunError, quote
 from abrlab.testbed.cli.common import (
     ClusterOption,
     JsonOption,
@@ -20,6 +19,7 @@ from abrlab.testbed.cli.common import (
     enforce,
     json_only,
     notice,
+    one_of,
     print_json,
     progress_bar,
     resumable,
@@ -224,7 +224,7 @@ def bench(
     from abrlab.testbed.experiments.jobs import JobRunner, marked_folder
     from abrlab.testbed.results.stored import BENCH_MARKER
 
-    suite, kinds = _one_of("SUITE", suite, [*SUITES, "cells"]), _RIVALS[_one_of("--rivals", rivals, _RIVALS)]
+    suite, kinds = one_of("SUITE", suite, [*SUITES, "cells"]), _RIVALS[one_of("--rivals", rivals, _RIVALS)]
     # The number of cells and the baselines are left out, so that changing them reuses the stored runs.
     identity = fingerprint(suite, policy, scheduler, train, qoe, seed, kind, scenarios, settings)
     out = marked_folder(out or Path("results", f"bench-{suite}"), BENCH_MARKER, identity)
@@ -240,7 +240,7 @@ def bench(
         else:
             for_cells = {"cells": cells, "seed": seed, "kind": kind, "scenarios": scenarios, "set": settings}
             _refuse_options(f"the suite {suite}, which has one viewer", scheduler=scheduler, **for_cells)
-            trace_sets = SUITES[suite][_one_of(f"--qoe for {suite}", qoe or "lin", SUITES[suite])]
+            trace_sets = SUITES[suite][one_of(f"--qoe for {suite}", qoe or "lin", SUITES[suite])]
             folder = data or os.environ.get("ABRLAB_DATA")
             public = PublicData(SOURCES, Path(folder) if folder else None, notice)
             plan = plan_traces(suite, trace_sets, policy, kinds, public, train)
@@ -280,12 +280,6 @@ def _report_bench(stored: dict[str, Any], out: Path, as_json: bool) -> None:
         raise RunError(f"{failed} failed, as listed in bench.json. Repeat the command to try again.")
 
 
-def _one_of(option: str, word: str, known: Iterable[str]) -> str:
-    if word.lower() not in known:
-        raise InputError(f"{option}: {quote(word)} is unknown; {suggest(word, known)}")
-    return word.lower()
-
-
 def _refuse_options(where: str, **options: object) -> None:
     for name, value in options.items():
         if value not in (None, [], ()):
@@ -313,7 +307,7 @@ def _bench_cells(
         described = f"{len(cells)} of the cells in {scenarios}"
     else:
         seed = _DEFAULT_SEED if seed is None else seed
-        kind = _one_of("--kind", kind or "ordinary", KINDS)
+        kind = one_of("--kind", kind or "ordinary", KINDS)
         cells = draw_cells(seed, count or _DEFAULT_CELLS, scratch, kind)
         described = f"{len(cells)} of the {kind} cells of seed {seed}"
     changes = parse_settings(settings)

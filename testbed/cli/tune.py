@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from abrlab.credentials import command_line
-from abrlab.errors import InputError, quote, suggest
+from abrlab.errors import InputError
 from abrlab.testbed.cli.common import (
     ClusterOption,
     JsonOption,
@@ -17,6 +17,7 @@ from abrlab.testbed.cli.common import (
     WorkersOption,
     json_only,
     notice,
+    one_of,
     print_json,
     progress_bar,
     resumable,
@@ -148,12 +149,11 @@ def _cases(
         for path in scenarios:
             load_scenario(path, changes)
         return ScenarioCases([read_cell(path).changed(changes) for path in scenarios], seed)
-    if (kind := str(kind).lower()) not in KINDS:
-        raise InputError(f"--cells: {quote(kind)} is unknown; {suggest(kind, KINDS)}")
-    return DrawnCases(kind, PLANNER.settings | changes, seed, scratch)
+    return DrawnCases(one_of("--cells", str(kind), KINDS), PLANNER.settings | changes, seed, scratch)
 
 
 def _result_lines(stored: Mapping[str, Any], cases: "Cases") -> Iterator[str]:
+    from abrlab.testbed.experiments.search_space import number_in
     from abrlab.testbed.scenario.load import changed_lines
 
     held_out, name = stored["held_out"], stored["goal"]["field"]
@@ -167,7 +167,7 @@ def _result_lines(stored: Mapping[str, Any], cases: "Cases") -> Iterator[str]:
     if not held_out["improved"]:
         yield "The search found no gain that holds up. Keep your settings, or try a larger --budget."
     for span in stored["ranges"]:
-        number = float(str(stored["best"][span["key"]]).removesuffix(span["unit"]))
+        number = number_in(stored["best"], span)
         edge = 0 if span["whole"] else 0.02 * min(span["high"] - span["low"], abs(number) or span["high"])
         if held_out["improved"] and min(number - span["low"], span["high"] - number) <= edge:
             yield f"{span['key']} is at an end of its range. A wider range may do better."

@@ -70,6 +70,11 @@ def settings_at(ranges: Sequence[Range], positions: Sequence[float]) -> Settings
     return {one.key: one.written(one.number_at(at)) for one, at in zip(ranges, positions, strict=True)}
 
 
+def number_in(settings: Settings, stored_range: Mapping[str, Any]) -> float:
+    """The value of a range's key, without its unit. The range is as `tune.json` holds it."""
+    return float(str(settings[stored_range["key"]]).removesuffix(stored_range["unit"]))
+
+
 def search_space(
     given: Sequence[str], scenarios: Sequence[Scenario], accepts: Callable[[Settings], bool]
 ) -> list[Range]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from abrlab.testbed.experiments.search_space import number_in
 from abrlab.testbed.report.style import (
     INK,
     PALETTE,
@@ -44,7 +45,7 @@ def draw_search(stored: Mapping[str, Any], stem: Path) -> None:
             axes.plot(*_values(done, span), **dots)
             if failed:
                 axes.plot(*_values(failed, span), "x", color=STALL, label="a failed trial")
-            best = _number(stored["best"][span["key"]], span)
+            best = number_in(stored["best"], span)
             axes.axhline(best, color=PALETTE[2], lw=1.2, label="best value")
             if span["present"] is not None:
                 axes.axhline(span["present"], color=INK, lw=0.8, ls=":")
@@ -60,8 +61,4 @@ def draw_search(stored: Mapping[str, Any], stem: Path) -> None:
 
 
 def _values(trials: list[dict[str, Any]], span: Mapping[str, Any]) -> tuple[list[int], list[float]]:
-    return [t["generation"] for t in trials], [_number(t["settings"][span["key"]], span) for t in trials]
-
-
-def _number(value: object, span: Mapping[str, Any]) -> float:
-    return float(str(value).removesuffix(span["unit"]))
+    return [t["generation"] for t in trials], [number_in(t["settings"], span) for t in trials]
